@@ -1,0 +1,1 @@
+//! Measures frcache, and simulates its policies.

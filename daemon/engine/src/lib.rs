@@ -1,0 +1,1 @@
+//! The devices under the flash tier.

@@ -1,0 +1,1 @@
+//! The flash tier: its index, its write path and its format.

@@ -1,0 +1,1 @@
+//! A run-time binding to SPDK's NVMe driver.

@@ -1,0 +1,1 @@
+//! An LD_PRELOAD library that puts any program on frcache.

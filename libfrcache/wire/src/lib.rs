@@ -1,0 +1,1 @@
+//! All that the frcache daemon and its clients share.
