@@ -1,0 +1,156 @@
+//! One shard's accounts.
+
+mod check;
+mod control;
+mod holdings;
+mod reads;
+mod room;
+
+use crate::blocks::Blocks;
+use crate::nodes::List;
+use crate::ranking::Ranking;
+use crate::tenant::{Tenants, in_blocks};
+use crate::{BlockKey, FrameId, Knobs, Sharing, TenantId};
+
+/// How room is made. Several sharing policies have the same rule, and differ in shares or delays.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rule {
+    /// When the cache is full, the tenant furthest above its share releases.
+    Furthest,
+    /// No tenant holds more blocks than its share.
+    Alone,
+    /// No tenant is charged more than its share, and blocks outlive their holders.
+    Allocated,
+    /// When the cache is full, the tenant whose victim has gone longest unread releases.
+    Oldest,
+}
+
+impl Rule {
+    fn of(sharing: Sharing) -> Self {
+        match sharing {
+            Sharing::FairRide | Sharing::MaxMin | Sharing::Elastic => Self::Furthest,
+            Sharing::Isolated | Sharing::Opus => Self::Alone,
+            Sharing::ObjectSharing => Self::Allocated,
+            Sharing::Global => Self::Oldest,
+        }
+    }
+}
+
+/// Who holds what in one shard, who pays for it and who waits.
+///
+/// The caller owns the frames. It lends one with [`admit`](Self::admit), and has it back through
+/// [`Observer::evicted`](crate::Observer::evicted) or by calling [`remove`](Self::remove). A tenant
+/// that was never set holds nothing, and a frame with no block is ignored.
+pub struct Cache {
+    capacity: u32,
+    sharing: Sharing,
+    knobs: Knobs,
+    rule: Rule,
+    blocks: Blocks,
+    tenants: Tenants,
+    /// Who releases next.
+    ranking: Ranking,
+    /// Cached blocks with no holder, which are the first to go.
+    orphans: List,
+    /// Reads so far.
+    clock: u64,
+}
+
+impl Cache {
+    /// A cache of at most `capacity` blocks, in frames numbered below `frames`.
+    pub fn new(capacity: u32, frames: u32, sharing: Sharing, knobs: Knobs) -> Self {
+        let mut blocks = Blocks::new(capacity, frames);
+        Self {
+            capacity,
+            sharing,
+            knobs: knobs.within_range(),
+            rule: Rule::of(sharing),
+            orphans: blocks.nodes.new_list(),
+            blocks,
+            tenants: Tenants::default(),
+            ranking: Ranking::new(),
+            clock: 0,
+        }
+    }
+
+    /// How many blocks fit.
+    pub fn capacity(&self) -> u32 {
+        self.capacity
+    }
+
+    /// The sharing policy in force.
+    pub fn sharing(&self) -> Sharing {
+        self.sharing
+    }
+
+    /// How many blocks are cached.
+    pub fn len(&self) -> u32 {
+        self.blocks.len()
+    }
+
+    /// Whether no block is cached.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The frame that has the block.
+    #[inline]
+    pub fn find(&self, key: BlockKey) -> Option<FrameId> {
+        self.blocks.find(key)
+    }
+
+    /// The block that is in the frame.
+    #[inline]
+    pub fn key_of(&self, frame: FrameId) -> Option<BlockKey> {
+        self.blocks.key_of(frame)
+    }
+
+    /// The tenants that hold the frame.
+    pub fn holders(&self, frame: FrameId) -> impl Iterator<Item = TenantId> {
+        self.blocks
+            .holdings(frame)
+            .map(|id| TenantId(self.blocks.nodes[id].tenant))
+    }
+
+    /// Whether `t` holds the frame.
+    #[inline]
+    pub fn holds(&self, t: TenantId, frame: FrameId) -> bool {
+        self.blocks.holding(t, frame).is_some()
+    }
+
+    /// Whether `t` has been set, and not removed.
+    #[inline]
+    pub fn has_tenant(&self, t: TenantId) -> bool {
+        self.tenants.get(t).is_some()
+    }
+
+    /// Whether even the tenant's own holdings owe a delay now.
+    #[inline]
+    pub fn taxed(&self, _t: TenantId) -> bool {
+        false
+    }
+
+    /// The tenant's parts of the blocks that it holds, added up.
+    pub fn charge(&self, t: TenantId) -> f64 {
+        self.tenants
+            .get(t)
+            .map_or(0.0, |tenant| in_blocks(tenant.charge))
+    }
+
+    /// The tenant's share, in blocks.
+    pub fn share(&self, t: TenantId) -> f64 {
+        self.tenants
+            .get(t)
+            .map_or(0.0, |tenant| in_blocks(tenant.share))
+    }
+
+    /// How many blocks the tenant holds.
+    pub fn held(&self, t: TenantId) -> u32 {
+        self.tenants.get(t).map_or(0, |tenant| tenant.held)
+    }
+
+    /// How many of the tenant's blocks others hold too.
+    pub fn shared(&self, t: TenantId) -> u32 {
+        self.tenants.get(t).map_or(0, |tenant| tenant.shared)
+    }
+}
