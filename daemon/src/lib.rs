@@ -1,1 +1,4 @@
 //! The frcache daemon.
+
+pub mod cgroup;
+pub mod config;

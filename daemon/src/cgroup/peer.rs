@@ -1,0 +1,198 @@
+//! The process at the other end of a socket.
+
+use std::fs;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::geteuid;
+
+use super::hierarchy::{Delegation, Membership};
+use super::placement::container_of;
+
+/// A client, as the kernel describes it.
+#[derive(Clone, Debug)]
+pub struct Peer {
+    /// Its process id, or 0 if it is outside the daemon's pid namespace.
+    pub pid: u32,
+    /// Its effective user when it connected.
+    pub uid: u32,
+    /// Its effective group when it connected.
+    pub gid: u32,
+    /// Its supplementary groups when it connected.
+    pub groups: Vec<u32>,
+    /// Its cgroup's path, if the daemon can see one.
+    pub cgroup: Option<String>,
+    pub(super) delegation: Delegation,
+    /// It is in a container other than the daemon's, where it may take any user and group it likes.
+    pub(super) contained: bool,
+}
+
+impl Peer {
+    /// Whether it is root or the daemon's own user, and not merely so inside some container.
+    pub fn is_trusted(&self) -> bool {
+        !self.contained && trusted_user(self.uid)
+    }
+
+    /// Whether it may change the daemon and see every tenant.
+    pub fn is_operator(&self, operator_group: Option<u32>) -> bool {
+        let member = |group| self.gid == group || self.groups.contains(&group);
+        self.is_trusted() || (!self.contained && operator_group.is_some_and(member))
+    }
+}
+
+pub(super) fn trusted_user(uid: u32) -> bool {
+    uid == 0 || uid == geteuid().as_raw()
+}
+
+/// Asks the kernel who connected to `socket`. Fails if that process has since exited.
+pub fn of_peer(socket: &UnixStream) -> io::Result<Peer> {
+    let credentials = getsockopt(socket, PeerCredentials)?;
+    let (pid, uid) = (credentials.pid().unsigned_abs(), credentials.uid());
+    let membership = proc_cgroup(socket, pid, uid)?.and_then(|text| Membership::choose(&text));
+    let delegation = match (&membership, fs::read("/proc/self/mountinfo")) {
+        (Some(member), Ok(mountinfo)) => member.delegation(&mountinfo, trusted_user),
+        _ => Delegation::Unknown,
+    };
+    let cgroup = membership.map(|member| member.path.to_string_lossy().into_owned());
+    let container = cgroup.as_deref().and_then(container_of);
+    Ok(Peer {
+        pid,
+        uid,
+        gid: credentials.gid(),
+        groups: groups(socket)?,
+        contained: pid == 0 || (container.is_some() && container != own_container()),
+        cgroup,
+        delegation,
+    })
+}
+
+fn own_container() -> Option<String> {
+    let own = Membership::choose(&fs::read("/proc/self/cgroup").ok()?)?;
+    container_of(&own.path.to_string_lossy())
+}
+
+/// The peer's `/proc/PID/cgroup`, or `None` if the daemon cannot see it.
+fn proc_cgroup(socket: &UnixStream, pid: u32, uid: u32) -> io::Result<Option<Vec<u8>>> {
+    if pid == 0 {
+        return Ok(None);
+    }
+    let gone = || io::Error::new(io::ErrorKind::NotFound, "the client's process has exited");
+    let pidfd = match pidfd(socket) {
+        Ok(pidfd) => Some(pidfd),
+        Err(error) => match error.raw_os_error() {
+            Some(libc::ENOPROTOOPT) => None,
+            Some(libc::EINVAL | libc::ESRCH) => return Err(gone()),
+            _ => return Err(error),
+        },
+    };
+    let text = read_if_visible(&format!("/proc/{pid}/cgroup"))?;
+    // The pid is checked after the read: if it is the peer's now, it was the peer's then.
+    match pidfd {
+        Some(pidfd) => {
+            let mut exit = [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)];
+            match poll(&mut exit, PollTimeout::ZERO)? {
+                0 => Ok(text),
+                _ => Err(gone()),
+            }
+        }
+        // Before Linux 6.5. A reused pid can then lend only a cgroup that the same user is in.
+        None => {
+            let status = read_if_visible(&format!("/proc/{pid}/status"))?;
+            Ok(text.filter(|_| status.is_some_and(|status| runs_as(&status, uid))))
+        }
+    }
+}
+
+/// Running out of descriptors or memory must not pass for having no cgroup.
+fn read_if_visible(path: &str) -> io::Result<Option<Vec<u8>>> {
+    use io::ErrorKind::{NotFound, PermissionDenied};
+    match fs::read(path) {
+        Err(error) if matches!(error.kind(), NotFound | PermissionDenied) => Ok(None),
+        read => read.map(Some),
+    }
+}
+
+fn runs_as(status: &[u8], uid: u32) -> bool {
+    String::from_utf8_lossy(status)
+        .lines()
+        .filter_map(|line| line.strip_prefix("Uid:"))
+        .flat_map(str::split_whitespace)
+        .any(|id| id.parse() == Ok(uid))
+}
+
+fn pidfd(socket: &UnixStream) -> io::Result<OwnedFd> {
+    let mut fd = [0];
+    socket_option(socket, libc::SO_PEERPIDFD, &mut fd)?;
+    // SAFETY: the kernel has just made this descriptor for us, and nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd[0].cast_signed()) })
+}
+
+fn groups(socket: &UnixStream) -> io::Result<Vec<u32>> {
+    const NGROUPS_MAX: usize = 65536;
+    let ask = |room| {
+        let mut groups = vec![0; room];
+        let count = socket_option(socket, libc::SO_PEERGROUPS, &mut groups)?;
+        Ok(groups[..count].to_vec())
+    };
+    ask(64).or_else(|error: io::Error| match error.raw_os_error() {
+        Some(libc::ERANGE) => ask(NGROUPS_MAX),
+        Some(libc::ENOPROTOOPT) => Ok(Vec::new()),
+        _ => Err(error),
+    })
+}
+
+/// Reads an option made of 32-bit words, and returns how many there were.
+fn socket_option(socket: &UnixStream, name: i32, words: &mut [u32]) -> io::Result<usize> {
+    let mut len = size_of_val(words) as libc::socklen_t;
+    let (fd, buffer) = (socket.as_raw_fd(), words.as_mut_ptr().cast());
+    // SAFETY: `buffer` is writable for `len` bytes, and any bytes make valid words.
+    if unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, name, buffer, &mut len) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(len as usize / size_of::<u32>())
+}
+
+#[cfg(test)]
+mod tests {
+    use nix::unistd::{getegid, getgroups};
+
+    use super::*;
+
+    #[test]
+    fn the_kernel_describes_this_process_as_its_own_peer() {
+        let (ours, _theirs) = UnixStream::pair().unwrap();
+        let peer = of_peer(&ours).unwrap();
+        assert_eq!(peer.pid, std::process::id());
+        assert_eq!(peer.uid, geteuid().as_raw());
+        assert_eq!(peer.gid, getegid().as_raw());
+        assert_eq!(peer.groups.len(), getgroups().unwrap().len());
+        let own = fs::read_to_string("/proc/self/cgroup").unwrap();
+        assert!(own.contains(&format!(":{}\n", peer.cgroup.as_ref().unwrap())));
+        assert!(peer.is_trusted());
+        assert!(runs_as(&fs::read("/proc/self/status").unwrap(), peer.uid));
+        assert!(!runs_as(b"Uid:\t7\t7\t7\t7\nGid:\t8\t8\t8\t8\n", 8));
+    }
+
+    #[test]
+    fn the_operator_group_counts_outside_containers_only() {
+        let peer = |uid, contained| Peer {
+            pid: 1,
+            uid,
+            gid: 50,
+            groups: vec![60],
+            cgroup: None,
+            delegation: Delegation::None,
+            contained,
+        };
+        let stranger = geteuid().as_raw() + 1;
+        let allowed = [None, Some(50), Some(60), Some(70)];
+        let allowed = allowed.map(|group| peer(stranger, false).is_operator(group));
+        assert_eq!(allowed, [false, true, true, false]);
+        assert!(peer(0, false).is_operator(None));
+        assert!(!peer(0, true).is_trusted());
+        assert!(!peer(0, true).is_operator(Some(50)));
+    }
+}
