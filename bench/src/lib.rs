@@ -1,8 +1,14 @@
 //! Measures frcache, and simulates its policies.
 
+pub mod cleanup;
 mod cli;
+pub mod measure;
 pub mod plot;
+pub mod scratch;
 pub mod table;
 pub mod workload;
 
 pub use cli::main;
+
+/// The size of a block in every measurement: the daemon's default.
+pub const BLOCK_BYTES: u64 = 4096;
