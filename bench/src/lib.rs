@@ -6,6 +6,7 @@ pub mod measure;
 pub mod plot;
 pub mod scratch;
 pub mod table;
+pub mod trace;
 pub mod workload;
 
 pub use cli::main;

@@ -1,0 +1,82 @@
+//! Splits a line into fields, and reads numbers from them.
+
+use std::borrow::Cow;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::lines::quoted;
+
+/// What may stand between the fields of a table, in the order in which they are tried.
+pub const DELIMITERS: [char; 5] = [',', ';', '\t', '|', ' '];
+
+/// The trimmed fields of a line of CSV. A quoted field may hold delimiters, but not line breaks.
+pub fn split(line: &str, delimiter: char) -> impl Iterator<Item = Result<Cow<'_, str>>> {
+    let mut rest = Some(line);
+    std::iter::from_fn(move || {
+        let text = rest.take()?.trim_start_matches(' ');
+        Some(field(text, delimiter).map(|(field, after)| {
+            rest = after;
+            field
+        }))
+    })
+}
+
+/// The first field of `text`, and what follows its delimiter.
+fn field(text: &str, delimiter: char) -> Result<(Cow<'_, str>, Option<&str>)> {
+    fn cut(text: &str, delimiter: char) -> (&str, Option<&str>) {
+        match text.bytes().position(|byte| char::from(byte) == delimiter) {
+            Some(at) => (text[..at].trim(), Some(&text[at + 1..])),
+            None => (text.trim(), None),
+        }
+    }
+    let Some(inside) = text.strip_prefix('"') else {
+        let (field, after) = cut(text, delimiter);
+        return Ok((field.into(), after));
+    };
+    let mut end = 0;
+    loop {
+        end += inside[end..].find('"').context("a quote is not closed")?;
+        if !inside[end + 1..].starts_with('"') {
+            break;
+        }
+        end += 2;
+    }
+    let (stray, after) = cut(&inside[end + 1..], delimiter);
+    ensure!(
+        stray.is_empty(),
+        "{} follows a closing quote",
+        quoted(stray)
+    );
+    let field = inside[..end].trim();
+    Ok((
+        if field.contains('"') {
+            field.replace("\"\"", "\"").into()
+        } else {
+            field.into()
+        },
+        after,
+    ))
+}
+
+/// The words of a line of numbers, whatever a spreadsheet put between and around them.
+pub fn words(line: &str) -> impl Iterator<Item = &str> {
+    (line.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|' | '"')))
+        .filter(|word| !word.is_empty())
+        .take_while(|word| !word.starts_with('#'))
+}
+
+/// A whole number, perhaps with the `.0` of a spreadsheet. `1.000` is refused: it may be a thousand.
+pub fn number(what: &str, text: &str) -> Result<u64> {
+    let unpadded = || {
+        let (digits, zeros) = text.split_once(['.', ','])?;
+        digits.parse().ok().filter(|_| matches!(zeros, "0" | "00"))
+    };
+    match text.parse().ok().or_else(unpadded) {
+        Some(number) => Ok(number),
+        None if text.is_empty() => bail!("the {what} is missing"),
+        None => bail!(
+            "the {what} must be a whole number in plain digits, not {}",
+            quoted(text)
+        ),
+    }
+}
