@@ -14,6 +14,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Simulates policies on a trace or a generated workload
+    Sim(crate::sim::Args),
     /// Prints a generated workload as a CSV trace
     Generate(crate::workload::generate::Args),
 }
@@ -21,6 +23,7 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Sim(args) => crate::sim::run(&args),
             Self::Generate(args) => crate::workload::generate::run(&args),
         }
     }

@@ -5,6 +5,7 @@ mod cli;
 pub mod measure;
 pub mod plot;
 pub mod scratch;
+pub mod sim;
 pub mod table;
 pub mod trace;
 pub mod workload;

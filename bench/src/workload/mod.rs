@@ -37,8 +37,7 @@ pub struct Workload {
 #[derive(Clone, Debug)]
 struct Tenant {
     load: Load,
-    real: Reader,
-    spurious: Reader,
+    reader: Reader,
     /// The sum of the rates of this tenant and those before it.
     rate_sum: f64,
 }
@@ -50,10 +49,8 @@ impl Workload {
         let tenants: Vec<Tenant> = (loads.into_iter())
             .map(|load| {
                 rate_sum += load.rate;
-                let real = load.pattern.over(load.blocks);
                 Tenant {
-                    spurious: real.clone(),
-                    real,
+                    reader: load.pattern.over(load.blocks),
                     load,
                     rate_sum,
                 }
@@ -85,9 +82,14 @@ impl Workload {
         self.tenants[tenant.index()].load.cheat = cheat;
     }
 
+    /// Whether the next read is a spurious one.
+    pub fn is_cheating(&self) -> bool {
+        self.cheating.1 > 0
+    }
+
     /// The next read, real or spurious.
     pub fn draw(&mut self) -> Access {
-        let spurious = self.cheating.1 > 0;
+        let spurious = self.is_cheating();
         if spurious {
             self.cheating.1 -= 1;
         } else {
@@ -99,16 +101,11 @@ impl Workload {
         let index = self.cheating.0;
         let tenant = &mut self.tenants[index];
         let block = if spurious {
-            // A copy of the real reader keeps a cheater on `latest` or `scan` near its real reads.
-            tenant
-                .load
-                .next_private(tenant.spurious.next_block(&mut self.rng))
+            // A copy of the reader draws as it would, and leaves a scan or `latest` where it was.
+            let block = tenant.reader.clone().next_block(&mut self.rng);
+            tenant.load.next_private(block)
         } else {
-            let block = tenant.real.next_block(&mut self.rng);
-            if tenant.load.cheat > 0 {
-                tenant.spurious.clone_from(&tenant.real);
-            }
-            block
+            tenant.reader.next_block(&mut self.rng)
         };
         let file = if tenant.load.shares(block) {
             0
