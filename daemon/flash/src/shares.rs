@@ -2,6 +2,9 @@
 
 use frcache_policy::TenantId;
 
+/// Holds the segments of tenants that were removed. It has no share.
+pub(crate) const NOBODY: TenantId = TenantId(TenantId::LIMIT as u16);
+
 #[derive(Clone, Copy, Default)]
 struct Account {
     weight: f64,
@@ -22,7 +25,7 @@ pub(crate) struct Shares {
 
 impl Shares {
     pub fn new(capacity: u64) -> Self {
-        let accounts = vec![Account::default(); TenantId::LIMIT].into();
+        let accounts = vec![Account::default(); TenantId::LIMIT + 1].into();
         Self {
             capacity,
             accounts,
@@ -40,6 +43,14 @@ impl Shares {
     pub fn set_target(&mut self, tenant: TenantId, blocks: Option<u64>) {
         self.accounts[tenant.index()].target = blocks;
         self.richest = None;
+    }
+
+    /// Passes all that a tenant has to [`NOBODY`], and ends its claim.
+    pub fn remove(&mut self, tenant: TenantId) {
+        let gone = std::mem::take(&mut self.accounts[tenant.index()]);
+        self.accounts[NOBODY.index()].slots += gone.slots;
+        self.accounts[NOBODY.index()].blocks += gone.blocks;
+        self.set_weight(tenant, 0.0);
     }
 
     /// The part of the tier that the tenant is due.
@@ -77,7 +88,7 @@ impl Shares {
     /// leaves the two nearer each other, so it never goes back and forth.
     pub fn donor(&mut self, asker: TenantId, segment_slots: u32) -> TenantId {
         let richest = self.richest.unwrap_or_else(|| {
-            (0..TenantId::LIMIT as u16)
+            (0..=NOBODY.0)
                 .map(TenantId)
                 .filter(|tenant| self.accounts[tenant.index()].slots > 0)
                 .max_by_key(|&tenant| self.excess(tenant))

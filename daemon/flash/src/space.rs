@@ -6,7 +6,7 @@
 
 use frcache_policy::TenantId;
 
-use crate::shares::Shares;
+use crate::shares::{NOBODY, Shares};
 
 const NONE: u32 = u32::MAX;
 /// How many segments one search for a victim may pass over.
@@ -37,7 +37,7 @@ pub(crate) struct Stream {
 }
 
 impl Stream {
-    const LIMIT: usize = 2 * TenantId::LIMIT;
+    const LIMIT: usize = 2 * (TenantId::LIMIT + 1);
 
     fn index(self) -> usize {
         2 * self.tenant.index() + self.class as usize
@@ -226,6 +226,25 @@ impl Space {
 
     pub fn set_dirty(&mut self, segment: u32, side: usize, dirty: bool) {
         self.segments[segment as usize].dirty[side] = dirty;
+    }
+
+    /// Leaves a tenant's segments to be served until someone needs their room.
+    pub fn remove_tenant(&mut self, tenant: TenantId) {
+        for class in [Class::Trial, Class::Main] {
+            let stream = Stream { tenant, class };
+            while self.queues[stream.index()].oldest != NONE {
+                let at = self.queues[stream.index()].oldest;
+                self.dequeue(at, stream);
+                self.enqueue(
+                    at,
+                    Stream {
+                        tenant: NOBODY,
+                        class,
+                    },
+                );
+            }
+        }
+        self.shares.remove(tenant);
     }
 
     /// Chooses the segment to empty for a block of `asker`'s.

@@ -13,6 +13,7 @@ use crate::health::{Failure, Health};
 use crate::index::Content;
 use crate::lanes::Lanes;
 use crate::reader::{Reader, Want};
+use crate::shares::NOBODY;
 use crate::space::{Class, Merit, NoRoom, Stream};
 use crate::staging::Staging;
 use crate::sweep::Sweep;
@@ -97,10 +98,15 @@ impl Tier {
         })
     }
 
-    /// The tenant who is charged for the block, if the tier has it.
-    pub fn find(&self, key: BlockKey) -> Option<TenantId> {
+    /// Whether a read of the block would go to flash.
+    pub fn contains(&self, key: BlockKey) -> bool {
+        self.slot(key).is_some()
+    }
+
+    /// The tenant who is charged for the block, if there is one.
+    pub fn holder(&self, key: BlockKey) -> Option<TenantId> {
         let segment = self.contents.layout.segment_of(self.slot(key)?);
-        Some(self.contents.space.segment(segment).stream?.tenant)
+        Some(self.contents.space.segment(segment).stream?.tenant).filter(|&tenant| tenant != NOBODY)
     }
 
     /// Whether a [`read`](Self::read) now would not be [`Read::Busy`].
@@ -307,6 +313,12 @@ impl Tier {
     /// Gives a tenant a share in blocks, in place of the one that its weight gives.
     pub fn set_target(&mut self, tenant: TenantId, blocks: Option<u64>) {
         self.contents.space.shares.set_target(tenant, blocks);
+    }
+
+    /// Frees a tenant's id for another. Its blocks stay, charged to nobody, until their room is needed.
+    pub fn remove_tenant(&mut self, tenant: TenantId) {
+        self.drain();
+        self.contents.space.remove_tenant(tenant);
     }
 
     /// The room, in blocks.

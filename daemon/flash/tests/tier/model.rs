@@ -155,7 +155,7 @@ impl World {
 
     fn check_accounts(&self) {
         let keys = (0..FILES).flat_map(|file| (0..BLOCKS).map(move |block| key(file, block)));
-        let holders: Vec<_> = keys.filter_map(|key| self.rig.tier.find(key)).collect();
+        let holders: Vec<_> = keys.filter_map(|key| self.rig.tier.holder(key)).collect();
         for tenant in TENANTS {
             let held = holders.iter().filter(|&&holder| holder == tenant).count();
             assert_eq!(self.rig.tier.charge(tenant), held as u64);

@@ -112,3 +112,19 @@ fn a_flood_that_outruns_the_device_leaves_a_neighbour_room_to_stage() {
     assert_eq!(rig.counters().refused_busy, 5000 - rig.tier.charge(ANN));
     assert_eq!((rig.tier.charge(ANN), rig.tier.charge(BOB)), (1536, 100));
 }
+
+#[test]
+fn a_tenant_that_takes_over_an_id_starts_with_no_charge_and_gets_the_room_left_behind() {
+    let (_, mut rig) = Rig::new(16);
+    let capacity = rig.tier.capacity();
+    rig.pass(ANN, 1, 0..capacity - 10);
+    rig.tier.remove_tenant(ANN);
+    rig.tier.set_weight(ANN, 1.0);
+    assert_eq!(
+        (rig.tier.charge(ANN), rig.tier.holder(key(1, 0))),
+        (0, None)
+    );
+    assert_eq!(rig.hits(1, 0..capacity), capacity - 10);
+    rig.fill(ANN, 2, 0..capacity / 2);
+    assert_eq!(rig.hits(2, 0..capacity / 2), capacity / 2);
+}

@@ -39,7 +39,7 @@ fn the_daemon_may_renumber_tenants_and_leave_files_behind() {
     claims.tenant(ANN, TenantId(9));
     let mut volume = Volume::open(disk.open(), 4096, 1, false).unwrap();
     let tier = volume.tiers(1, &claims).unwrap().remove(0);
-    assert_eq!(tier.find(key(1, 0)), Some(TenantId(9)));
+    assert_eq!(tier.holder(key(1, 0)), Some(TenantId(9)));
     assert_eq!(tier.status().restored_bytes, 10 * 4096);
 }
 

@@ -13,7 +13,7 @@ fn blocks_are_written_in_large_batches_and_read_back() {
     rig.fill(ANN, 1, 0..2048);
     assert_eq!(disk.counts().writes - before.writes, 2048 / 64);
     assert_eq!(rig.hits(1, 0..2049), 2048);
-    assert_eq!(rig.tier.find(key(1, 5)), Some(ANN));
+    assert_eq!(rig.tier.holder(key(1, 5)), Some(ANN));
     assert_eq!(rig.tier.charge(ANN), 2048);
 }
 
