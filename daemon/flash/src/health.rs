@@ -1,8 +1,7 @@
 //! When to give a device up.
 
 use frcache_engine::Fault;
-
-use crate::Counters;
+use frcache_operator::FlashCounters;
 
 /// Failures in a row that end the service. Reads and writes count apart, because a full device
 /// still reads.
@@ -24,7 +23,7 @@ pub(crate) enum Failure {
 
 #[derive(Default)]
 pub(crate) struct Health {
-    pub counters: Counters,
+    pub counters: FlashCounters,
     pub failure: Option<Failure>,
     read_errors: u32,
     write_errors: u32,

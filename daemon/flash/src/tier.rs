@@ -3,6 +3,7 @@
 use std::os::fd::BorrowedFd;
 
 use frcache_engine::{Completion, DEPTH, Device, Wake};
+use frcache_operator::{FlashCounters, FlashStatus};
 use frcache_policy::{BlockKey, FileId, TenantId};
 
 use crate::budget::Budget;
@@ -18,7 +19,7 @@ use crate::space::{Class, Merit, NoRoom, Stream};
 use crate::staging::Staging;
 use crate::sweep::Sweep;
 use crate::writer::{self, Writer};
-use crate::{Counters, Draft, Error, Fetched, Read, State, Status};
+use crate::{Draft, Error, Fetched, Read};
 
 /// The longest read of neighbouring blocks, and the longest write, unless a block is longer.
 const READ_BYTES: usize = 32 << 10;
@@ -41,7 +42,7 @@ pub struct Tier {
     sweep: Sweep,
     done: Vec<Completion>,
     /// The part of the status that never changes.
-    fixed: Status,
+    fixed: FlashStatus,
 }
 
 impl Tier {
@@ -70,7 +71,7 @@ impl Tier {
             + checkpointer.memory_bytes()
             + staging.memory_bytes()
             + lanes.memory_bytes();
-        let fixed = Status {
+        let fixed = FlashStatus {
             path: device.info().name.clone(),
             engine: format!(
                 "{}; {}",
@@ -81,7 +82,7 @@ impl Tier {
             restored_bytes: contents.space.live() * block as u64,
             memory_bytes: memory_bytes as u64,
             write_budget,
-            ..Status::default()
+            ..FlashStatus::default()
         };
         Ok(Self {
             contents,
@@ -342,13 +343,13 @@ impl Tier {
     }
 
     /// Its state and counters. Speeds and checkpoints are the daemon's to fill in.
-    pub fn status(&self) -> Status {
+    pub fn status(&self) -> FlashStatus {
         let used = self.if_in_service(self.contents.space.live());
-        Status {
+        FlashStatus {
             state: if self.in_service() {
-                State::InService
+                FlashStatus::IN_SERVICE.into()
             } else {
-                State::OutOfService
+                FlashStatus::OUT_OF_SERVICE.into()
             },
             fault: self.health.failure.map(|failure| failure.to_string()),
             used_bytes: used * self.contents.layout.block_size() as u64,
@@ -359,7 +360,7 @@ impl Tier {
 
     /// Sets the counters to zero.
     pub fn reset_counters(&mut self) {
-        self.health.counters = Counters::default();
+        self.health.counters = FlashCounters::default();
     }
 
     fn if_in_service(&self, blocks: u64) -> u64 {

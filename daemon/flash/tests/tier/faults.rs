@@ -1,13 +1,13 @@
 //! Devices that fail, lie, fill up, vanish and hang.
 
 use frcache_engine::memory::Faults;
-use frcache_flash::{Error, Read, State};
+use frcache_flash::{Error, Read};
 
 use crate::rig::*;
 
 fn assert_out_of_service(rig: &mut Rig, cause: &str) {
     let status = rig.tier.status();
-    assert_eq!((status.state, status.used_bytes), (State::OutOfService, 0));
+    assert_eq!((&*status.state, status.used_bytes), ("out-of-service", 0));
     assert!(status.fault.as_ref().unwrap().contains(cause), "{status:?}");
     assert_eq!(rig.pass(ANN, 1, 0..2000), 0);
     assert!(matches!(

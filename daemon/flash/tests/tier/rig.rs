@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use frcache_engine::Device;
 use frcache_engine::memory::Disk;
-use frcache_flash::{Catalog, Claims, Counters, Error, Read, Tier, Volume};
+use frcache_flash::{Catalog, Claims, Error, Read, Tier, Volume};
+use frcache_operator::FlashCounters;
 use frcache_policy::{BlockKey, FileId, TenantId};
 
 pub const BLOCK: usize = 4096;
@@ -69,7 +70,7 @@ impl Rig {
         })
     }
 
-    pub fn counters(&self) -> Counters {
+    pub fn counters(&self) -> FlashCounters {
         self.tier.status().counters
     }
 

@@ -20,7 +20,7 @@ pub struct FlashStatus {
     pub used_bytes: u64,
     /// How much was found on it at the start.
     pub restored_bytes: u64,
-    /// The DRAM that its index takes.
+    /// The DRAM that its index and buffers take.
     pub memory_bytes: u64,
     /// The most that is written to it, in bytes a second.
     pub write_budget: u64,
@@ -36,8 +36,32 @@ pub struct FlashStatus {
     pub counters: FlashCounters,
 }
 
+impl FlashStatus {
+    /// Every worker uses the device.
+    pub const IN_SERVICE: &str = "in-service";
+    /// Some workers have given it up.
+    pub const DEGRADED: &str = "degraded";
+    /// All have, and every miss goes to the origin until the daemon restarts.
+    pub const OUT_OF_SERVICE: &str = "out-of-service";
+
+    /// Combines the tiers of two workers.
+    pub fn merge(mut self, other: Self) -> Self {
+        if self.state != other.state {
+            self.state = Self::DEGRADED.into();
+        }
+        self.fault = self.fault.or(other.fault);
+        self.bytes += other.bytes;
+        self.used_bytes += other.used_bytes;
+        self.restored_bytes += other.restored_bytes;
+        self.memory_bytes += other.memory_bytes;
+        self.write_budget += other.write_budget;
+        self.counters += other.counters;
+        self
+    }
+}
+
 /// What the flash tier has done.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct FlashCounters {
     /// Blocks served.
@@ -50,7 +74,7 @@ pub struct FlashCounters {
     pub write_errors: u64,
     /// Batches written.
     pub writes: u64,
-    /// Their size.
+    /// Their size, with that of the index pages written.
     pub written_bytes: u64,
     /// Blocks taken in.
     pub admitted: u64,
@@ -62,4 +86,20 @@ pub struct FlashCounters {
     pub refused_budget: u64,
     /// Blocks turned away because the device was behind.
     pub refused_busy: u64,
+}
+
+impl std::ops::AddAssign for FlashCounters {
+    fn add_assign(&mut self, other: Self) {
+        self.hits += other.hits;
+        self.bad_blocks += other.bad_blocks;
+        self.read_errors += other.read_errors;
+        self.write_errors += other.write_errors;
+        self.writes += other.writes;
+        self.written_bytes += other.written_bytes;
+        self.admitted += other.admitted;
+        self.evicted += other.evicted;
+        self.refused_scan += other.refused_scan;
+        self.refused_budget += other.refused_budget;
+        self.refused_busy += other.refused_busy;
+    }
 }
