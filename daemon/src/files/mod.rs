@@ -1,0 +1,14 @@
+//! The files that the daemon knows, and the rules that keep their cached blocks right.
+
+mod look;
+mod origin;
+mod registry;
+mod state;
+mod table;
+mod watch;
+
+pub(crate) use look::{Identity, Look, Passed};
+pub(crate) use origin::{Origin, close_elsewhere_from_now_on};
+pub(crate) use registry::Registry;
+pub(crate) use state::FileState;
+pub(crate) use table::{FileTable, OpenFile};

@@ -1,0 +1,257 @@
+//! One file: which id its blocks have, and whether a change to it is accounted for.
+//!
+//! The record's digest always goes with the blocks cached under the record's id. A write through
+//! frcache drops its own range and moves the digest along. Any other difference *retires* the id.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use frcache_policy::FileId;
+use frcache_wire::fingerprint::{Digest, Sighting};
+use frcache_wire::mapping::View;
+use frcache_wire::record::{Record, RecordId};
+use parking_lot::Mutex;
+
+use super::look::SETTLE_NS;
+use super::{Identity, Look, Registry};
+
+/// A count that one worker changes and any thread reads.
+#[derive(Debug, Default)]
+pub(crate) struct Count(AtomicU64);
+
+impl Count {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Ordering::Relaxed);
+    }
+}
+
+/// One shard's counts for a file, in blocks.
+#[derive(Debug, Default)]
+#[repr(align(64))]
+pub(crate) struct FileCounters {
+    pub hits: Count,
+    pub delayed: Count,
+    pub flash_hits: Count,
+    pub misses: Count,
+    /// How many are in DRAM, under any of the file's ids.
+    pub cached: Count,
+}
+
+/// The writes through frcache that are under way.
+#[derive(Debug, Default)]
+struct Writes {
+    open: u32,
+    /// The last sighting, and size, among the writes that ended while others were open.
+    latest: Option<(Sighting, u64)>,
+    /// Every change before this time is accounted for.
+    explained_until_ns: u64,
+}
+
+/// A file that the daemon knows. Its blocks are swept out when this is dropped.
+#[derive(Debug)]
+pub(crate) struct FileState {
+    pub identity: Identity,
+    pub birth: u64,
+    pub record_id: RecordId,
+    record: View<Record>,
+    /// No block at or past this offset was ever cached.
+    extent: AtomicU64,
+    settled_at_ns: AtomicU64,
+    /// Held for a few stores at a time, by writes and revalidations. Reads never take it.
+    writes: Mutex<Writes>,
+    pub counters: Box<[FileCounters]>,
+    registry: Arc<Registry>,
+}
+
+impl FileState {
+    /// `None` if there is no record to spare.
+    pub fn new(registry: &Arc<Registry>, look: &Look) -> Option<Arc<Self>> {
+        let (record_id, record) = registry.new_record()?;
+        record.set_file(record_id, registry.new_id().0);
+        record.set_seen(look.sighting.digest, look.size);
+        record.set_explained_until(0);
+        Some(Arc::new(Self {
+            identity: look.identity,
+            birth: look.birth,
+            record_id,
+            record,
+            extent: AtomicU64::new(0),
+            settled_at_ns: AtomicU64::new(look.settled_at_ns),
+            writes: Mutex::default(),
+            counters: registry
+                .shards
+                .iter()
+                .map(|_| FileCounters::default())
+                .collect(),
+            registry: Arc::clone(registry),
+        }))
+    }
+
+    /// The id of the file's present contents.
+    #[inline]
+    pub fn id(&self) -> FileId {
+        FileId(self.record.file())
+    }
+
+    /// The file's size when last seen, which is only a hint.
+    #[inline]
+    pub fn size(&self) -> u64 {
+        self.record.size()
+    }
+
+    /// Whether a sighting gives no reason to drop the cached blocks.
+    pub fn explains(&self, sighting: Sighting) -> bool {
+        self.record.explains(sighting)
+    }
+
+    /// Blocks read from the origin before this time must not be cached. Read it after [`Self::id`].
+    pub fn settled_at_ns(&self) -> u64 {
+        self.settled_at_ns.load(Ordering::Acquire)
+    }
+
+    pub fn extent(&self) -> u64 {
+        self.extent.load(Ordering::Relaxed)
+    }
+
+    /// Notes that a block which ends at `offset` is about to be cached.
+    pub fn extend_to(&self, offset: u64) {
+        if offset > self.extent() {
+            self.extent.fetch_max(offset, Ordering::Relaxed);
+        }
+    }
+
+    /// How many of the file's blocks are in DRAM.
+    pub fn cached_blocks(&self) -> u64 {
+        self.counters
+            .iter()
+            .map(|counters| counters.cached.get())
+            .sum()
+    }
+
+    /// Takes the daemon's own look into account.
+    pub fn observe(&self, look: &Look) {
+        let mut writes = self.writes.lock();
+        if !self.record.explains(look.sighting) {
+            self.start_over(&mut writes, look.sighting, look.size, look.settled_at_ns);
+        } else if writes.open == 0 && look.sighting.at_ns > writes.explained_until_ns {
+            // A block device grows without a change of digest.
+            self.record.set_seen(look.sighting.digest, look.size);
+        }
+    }
+
+    /// Drops all blocks after a change of which nothing more is known.
+    pub fn spoil(&self, now_ns: u64) {
+        self.spoil_locked(&mut self.writes.lock(), now_ns);
+    }
+
+    /// After a lapse of the lease an open write could hide another's, which was never announced.
+    pub fn spoil_if_written(&self, now_ns: u64) {
+        let mut writes = self.writes.lock();
+        if writes.open > 0 {
+            self.spoil_locked(&mut writes, now_ns);
+        }
+    }
+
+    /// Drops all blocks, and changes nothing else.
+    pub fn drop_blocks(&self) {
+        let _writes = self.writes.lock();
+        self.change_id();
+    }
+
+    /// Opens a write, by a client that saw the file as `before` during `epoch` of the lease.
+    /// It is refused if the lease has lapsed since.
+    #[must_use]
+    pub fn begin_write(&self, before: Sighting, epoch: u64) -> bool {
+        let mut writes = self.writes.lock();
+        if epoch != self.registry.lease.epoch() {
+            return false;
+        }
+        if !self.record.explains(before) {
+            // There is nothing to wait out: the write about to be made gets a timestamp of its own.
+            self.start_over(&mut writes, before, self.size(), 0);
+        }
+        writes.open += 1;
+        self.publish(&writes);
+        true
+    }
+
+    /// Ends a write, with the file as its client saw it afterwards if it can vouch for that.
+    pub fn end_write(&self, after: Option<(Sighting, u64)>, now_ns: u64) {
+        let mut writes = self.writes.lock();
+        match after {
+            // Only the last sighting is sure to follow all the writes that overlapped.
+            Some((mut seen, size)) => {
+                seen.at_ns = seen.at_ns.min(now_ns);
+                writes.latest = writes
+                    .latest
+                    .into_iter()
+                    .chain([(seen, size)])
+                    .max_by_key(|(seen, _)| seen.at_ns);
+            }
+            None => self.spoil_locked(&mut writes, now_ns),
+        }
+        writes.open -= 1;
+        if let Some((seen, size)) = writes.latest {
+            self.record.set_seen(seen.digest, size);
+            writes.explained_until_ns = writes.explained_until_ns.max(seen.at_ns);
+        }
+        if writes.open == 0 {
+            writes.latest = None;
+        }
+        self.publish(&writes);
+    }
+
+    fn spoil_locked(&self, writes: &mut Writes, now_ns: u64) {
+        // No file has this digest, so the next look starts over once more, with the true one.
+        let unknown = Sighting {
+            digest: Digest(0),
+            at_ns: 0,
+        };
+        writes.latest = None;
+        writes.explained_until_ns = 0;
+        self.start_over(writes, unknown, self.size(), now_ns + SETTLE_NS);
+    }
+
+    fn start_over(&self, writes: &mut Writes, seen: Sighting, size: u64, settled_at_ns: u64) {
+        self.settled_at_ns
+            .fetch_max(settled_at_ns, Ordering::Release);
+        self.change_id();
+        self.record.set_seen(seen.digest, size);
+        self.publish(writes);
+    }
+
+    fn change_id(&self) {
+        let old = self.id();
+        self.record
+            .set_file(self.record_id, self.registry.new_id().0);
+        self.registry.retire(old);
+    }
+
+    fn publish(&self, writes: &Writes) {
+        self.record.set_explained_until(if writes.open > 0 {
+            u64::MAX
+        } else {
+            writes.explained_until_ns
+        });
+    }
+}
+
+impl Drop for FileState {
+    fn drop(&mut self) {
+        let (id, next) = (self.id(), self.record_id.successor());
+        self.record.set_file(next, id.0);
+        self.registry.retire(id);
+        self.registry.free_record(next);
+    }
+}

@@ -1,0 +1,195 @@
+//! What a miss costs at a device, as measured from its fills unless it is configured.
+
+use crate::config::Config;
+
+/// The latency assumed of a device that has not been read yet.
+const ASSUMED_LATENCY_NS: f64 = 100_000.0;
+
+/// The bandwidth assumed until a large read has been seen: 1 GB/s.
+const ASSUMED_NS_PER_BYTE: f64 = 1.0;
+
+/// Reads of this size or more measure bandwidth, and smaller ones the cost of a request.
+const LARGE_BYTES: usize = 64 << 10;
+
+/// One sample counts for at most this many latencies, so a stall does not inflate later delays.
+const OUTLIER: f64 = 8.0;
+
+/// The operator's figures, which replace the measured ones.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct ConfiguredCost {
+    latency_ns: Option<f64>,
+    ns_per_byte: Option<f64>,
+}
+
+impl ConfiguredCost {
+    pub fn of(config: &Config) -> Self {
+        Self {
+            latency_ns: config.miss_latency.map(|latency| latency.as_nanos() as f64),
+            ns_per_byte: config.miss_bytes_per_second.map(|rate| 1e9 / rate as f64),
+        }
+    }
+}
+
+/// A mean of the first samples, and then a moving one.
+#[derive(Clone, Copy, Debug, Default)]
+struct Mean {
+    value: f64,
+    samples: u32,
+}
+
+impl Mean {
+    fn add(&mut self, sample: f64) {
+        self.samples = (self.samples + 1).min(128);
+        self.value += (sample - self.value) / f64::from(self.samples);
+    }
+
+    fn get(self) -> Option<f64> {
+        (self.samples > 0).then_some(self.value)
+    }
+}
+
+/// What one read from the origin would cost.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Price {
+    /// How long its reader would wait.
+    pub latency_ns: f64,
+    /// How long it would keep the device from other reads.
+    pub device_ns: f64,
+}
+
+#[derive(Debug)]
+pub(super) struct Cost {
+    pub configured: ConfiguredCost,
+    latency_ns: Mean,
+    /// The time between completions of small reads while the device is busy.
+    request_ns: Mean,
+    ns_per_byte: Mean,
+}
+
+impl Cost {
+    pub fn new(configured: ConfiguredCost) -> Self {
+        Self {
+            configured,
+            latency_ns: Mean::default(),
+            request_ns: Mean::default(),
+            ns_per_byte: Mean::default(),
+        }
+    }
+
+    /// Learns from a fill that took `latency_ns` and ended `device_ns` after the one before.
+    /// Only one that was `alone` shows the device's own latency.
+    pub fn measure(
+        &mut self,
+        bytes: usize,
+        block_bytes: usize,
+        latency_ns: u64,
+        device_ns: u64,
+        alone: bool,
+    ) {
+        let small = bytes < LARGE_BYTES || bytes == block_bytes;
+        let ceiling_ns = self.latency_ns.get().map_or(f64::MAX, |known| {
+            known.max(1000.0) * OUTLIER * bytes.div_ceil(LARGE_BYTES) as f64
+        });
+        let device_ns = (device_ns as f64).min(ceiling_ns);
+        if small && alone || self.latency_ns.get().is_none() {
+            self.latency_ns.add((latency_ns as f64).min(ceiling_ns));
+        }
+        if small {
+            self.request_ns.add(device_ns);
+        }
+        if bytes >= LARGE_BYTES {
+            self.ns_per_byte.add(device_ns / bytes as f64);
+        }
+    }
+
+    pub fn price(&self, blocks: u32, block_bytes: usize) -> Price {
+        let latency_ns = self
+            .configured
+            .latency_ns
+            .or(self.latency_ns.get())
+            .unwrap_or(ASSUMED_LATENCY_NS);
+        let ns_per_byte = self
+            .configured
+            .ns_per_byte
+            .or(self.ns_per_byte.get())
+            .unwrap_or(ASSUMED_NS_PER_BYTE);
+        let block_ns = ns_per_byte * block_bytes as f64;
+        let request_ns = match self.configured.ns_per_byte {
+            Some(_) => 0.0,
+            None => self.request_ns.get().unwrap_or(latency_ns).min(latency_ns),
+        };
+        Price {
+            latency_ns: latency_ns + f64::from(blocks - 1) * block_ns,
+            device_ns: request_ns.max(f64::from(blocks) * block_ns),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_queue_lowers_the_device_time_but_not_the_latency() {
+        let mut cost = Cost::new(ConfiguredCost::default());
+        cost.measure(4096, 4096, 80_000, 80_000, true);
+        assert_eq!(
+            cost.price(1, 4096),
+            Price {
+                latency_ns: 80_000.0,
+                device_ns: 80_000.0
+            }
+        );
+        (0..5000).for_each(|_| cost.measure(4096, 4096, 320_000, 10_000, false));
+        let price = cost.price(1, 4096);
+        assert_eq!(
+            (price.latency_ns, price.device_ns.round()),
+            (80_000.0, 10_000.0)
+        );
+    }
+
+    #[test]
+    fn a_scan_does_not_make_small_reads_look_cheap() {
+        let mut cost = Cost::new(ConfiguredCost::default());
+        cost.measure(4096, 4096, 80_000, 80_000, true);
+        (0..1000).for_each(|_| cost.measure(1 << 18, 4096, 1 << 17, 1 << 17, true));
+        assert_eq!(
+            cost.price(1, 4096),
+            Price {
+                latency_ns: 80_000.0,
+                device_ns: 80_000.0
+            }
+        );
+        assert_eq!(
+            cost.price(64, 4096),
+            Price {
+                latency_ns: 80_000.0 + 63.0 * 2048.0,
+                device_ns: 131_072.0
+            }
+        );
+    }
+
+    #[test]
+    fn one_stall_barely_moves_the_price() {
+        let mut cost = Cost::new(ConfiguredCost::default());
+        (0..200).for_each(|_| cost.measure(4096, 4096, 80_000, 80_000, true));
+        cost.measure(4096, 4096, 30_000_000_000, 30_000_000_000, true);
+        assert_eq!(cost.price(1, 4096).latency_ns, 84_375.0);
+    }
+
+    #[test]
+    fn configured_figures_replace_the_measured() {
+        let mut cost = Cost::new(ConfiguredCost {
+            latency_ns: Some(2e6),
+            ns_per_byte: Some(10.0),
+        });
+        cost.measure(4096, 4096, 80_000, 80_000, true);
+        assert_eq!(
+            cost.price(2, 4096),
+            Price {
+                latency_ns: 2_040_960.0,
+                device_ns: 81_920.0
+            }
+        );
+    }
+}

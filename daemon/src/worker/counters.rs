@@ -1,0 +1,95 @@
+//! What a worker counts, for the status.
+
+use frcache_policy::TenantId;
+use hdrhistogram::Histogram;
+
+use crate::files::FileState;
+
+/// How the read of a block was served.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Served {
+    Hit,
+    /// From DRAM, after this fraction of a miss.
+    Delayed(f64),
+    /// From the origin, by the daemon or by the client itself.
+    Miss,
+}
+
+impl Served {
+    /// A hit, unless the block had only been read ahead.
+    #[inline]
+    pub fn hit_if(hit: bool) -> Self {
+        if hit { Self::Hit } else { Self::Miss }
+    }
+}
+
+/// A tenant's counts in one shard, in blocks.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct TenantCounters {
+    pub hits: u64,
+    pub delayed: u64,
+    pub flash_hits: u64,
+    pub misses: u64,
+    /// The delays, as a number of misses.
+    pub delayed_misses: f64,
+    /// Of the hits, those that found the log full, and that the policy never heard of.
+    pub unlogged_hits: u64,
+    /// How long requests that only owed a delay took at the worker, in nanoseconds.
+    pub delay_latency: Option<Histogram<u64>>,
+    /// The same for requests with a miss.
+    pub miss_latency: Option<Histogram<u64>>,
+}
+
+/// Adds to a histogram of nanoseconds, which takes no memory before its first value.
+pub(super) fn record(histogram: &mut Option<Histogram<u64>>, span_ns: u64) {
+    let make = || Histogram::new_with_max(60_000_000_000, 2).expect("the bounds are valid");
+    histogram
+        .get_or_insert_with(make)
+        .saturating_record(span_ns);
+}
+
+pub(super) struct Counters {
+    shard: usize,
+    tenants: Vec<TenantCounters>,
+    /// How long after their time delays ended, in nanoseconds.
+    pub lateness: Option<Histogram<u64>>,
+    /// How many delays ended before their time.
+    pub early: u64,
+}
+
+impl Counters {
+    pub fn new(shard: usize) -> Self {
+        Self {
+            shard,
+            tenants: Vec::new(),
+            lateness: None,
+            early: 0,
+        }
+    }
+
+    #[inline]
+    pub fn tenant(&mut self, tenant: TenantId) -> &mut TenantCounters {
+        if self.tenants.len() <= tenant.index() {
+            self.tenants
+                .resize_with(tenant.index() + 1, TenantCounters::default);
+        }
+        &mut self.tenants[tenant.index()]
+    }
+
+    /// Counts the read of one block. Every read passes here, but for hits that found the log full.
+    #[inline]
+    pub fn note(&mut self, tenant: TenantId, file: &FileState, served: Served) {
+        let of_file = &file.counters[self.shard];
+        let of_tenant = self.tenant(tenant);
+        let (of_tenant, of_file) = match served {
+            Served::Hit => (&mut of_tenant.hits, &of_file.hits),
+            Served::Miss => (&mut of_tenant.misses, &of_file.misses),
+            Served::Delayed(fraction) => {
+                of_tenant.delayed_misses += fraction;
+                (&mut of_tenant.delayed, &of_file.delayed)
+            }
+        };
+        *of_tenant += 1;
+        of_file.add(1);
+    }
+}

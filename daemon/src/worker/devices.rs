@@ -1,0 +1,248 @@
+//! Sharing the origins' devices, and the spare frames, among tenants.
+//!
+//! No device and no tenant ever gets more than a part of what is still free, so one that hangs or
+//! floods leaves room for the others.
+
+use std::collections::VecDeque;
+
+use foldhash::HashMap;
+use frcache_policy::TenantId;
+
+use super::cost::{ConfiguredCost, Cost};
+
+/// The most fills that a tenant has at one device.
+const MAX_DEPTH: u32 = 128;
+
+/// While tenants contend for a device, each may have this many fills there, plus twice as many as
+/// the others have. A quiet tenant so finds a short queue, and busy ones still fill the device.
+const CONTENDED_DEPTH: u32 = 2;
+
+/// How long after another tenant's fill a device counts as contended.
+const CONTENDED_NS: u64 = 100_000_000;
+
+/// How many of a tenant's reads may wait at one worker. It reads further ones from the file itself.
+const MAX_WAITING: u32 = 16_384;
+
+/// A fill at its device.
+pub(super) struct Flight {
+    device: u64,
+    pub tenant: TenantId,
+    pub blocks: u32,
+    started_ns: u64,
+    /// Nothing was ahead of it.
+    alone: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Load {
+    fills: u32,
+    blocks: u32,
+}
+
+/// One tenant at one device.
+#[derive(Default)]
+struct Flow {
+    load: Load,
+    stalled: VecDeque<usize>,
+    /// Until when its delays have used up the device.
+    delayed_until_ns: u64,
+}
+
+pub(super) struct Device {
+    cost: Cost,
+    load: Load,
+    flows: HashMap<TenantId, Flow>,
+    /// The last two tenants to start a fill, the latest first, and when.
+    users: [Option<(TenantId, u64)>; 2],
+    /// Since when it has been working on its next completion.
+    busy_since_ns: u64,
+}
+
+impl Device {
+    /// When a read of `blocks` that owes `fraction` of a miss may be served.
+    ///
+    /// It waits that fraction of the latency, and also uses up that fraction of the device's time
+    /// for its tenant, so that a deep queue does not hide it.
+    pub fn delay(
+        &mut self,
+        tenant: TenantId,
+        now_ns: u64,
+        fraction: f64,
+        blocks: u32,
+        block_bytes: usize,
+    ) -> u64 {
+        let price = self.cost.price(blocks, block_bytes);
+        let flow = self.flows.entry(tenant).or_default();
+        flow.delayed_until_ns =
+            flow.delayed_until_ns.max(now_ns) + (fraction * price.device_ns).ceil() as u64;
+        flow.delayed_until_ns
+            .max(now_ns + (fraction * price.latency_ns).ceil() as u64)
+    }
+
+    /// How many blocks the tenant's next fill may have.
+    fn room(&self, tenant: TenantId, free: Load, now_ns: u64) -> u32 {
+        let own = self
+            .flows
+            .get(&tenant)
+            .map_or_else(Load::default, |flow| flow.load);
+        let others = self.load.fills - own.fills;
+        let contended = others > 0
+            || self
+                .users
+                .iter()
+                .flatten()
+                .any(|&(user, at_ns)| user != tenant && now_ns - at_ns < CONTENDED_NS);
+        let depth = if contended {
+            MAX_DEPTH.min(CONTENDED_DEPTH + 2 * others)
+        } else {
+            MAX_DEPTH
+        };
+        let within = |own: u32, device: u32, free: u32| own < 2 * free && device < 3 * free;
+        let admitted = own.fills < depth
+            && within(own.fills, self.load.fills, free.fills)
+            && within(own.blocks, self.load.blocks, free.blocks);
+        if admitted { free.blocks.div_ceil(2) } else { 0 }
+    }
+}
+
+pub(super) struct Devices {
+    devices: HashMap<u64, Device>,
+    configured: ConfiguredCost,
+    free_frames: u32,
+    /// The flows with stalled reads, in the order of their turns.
+    stalled: VecDeque<(u64, TenantId)>,
+    /// How many reads of each tenant wait, for whatever reason.
+    waiting: Vec<u32>,
+}
+
+impl Devices {
+    pub fn new(spare_frames: u32, configured: ConfiguredCost) -> Self {
+        Self {
+            devices: HashMap::default(),
+            configured,
+            free_frames: spare_frames,
+            stalled: VecDeque::new(),
+            waiting: vec![0; TenantId::LIMIT],
+        }
+    }
+
+    pub fn configure(&mut self, configured: ConfiguredCost) {
+        self.configured = configured;
+        self.devices
+            .values_mut()
+            .for_each(|device| device.cost.configured = configured);
+    }
+
+    pub fn get(&mut self, device: u64) -> &mut Device {
+        self.devices.entry(device).or_insert_with(|| Device {
+            cost: Cost::new(self.configured),
+            load: Load::default(),
+            flows: HashMap::default(),
+            users: [None; 2],
+            busy_since_ns: 0,
+        })
+    }
+
+    /// Counts a read that is about to wait, and says whether the tenant is within its limit.
+    pub fn enqueue(&mut self, tenant: TenantId) -> bool {
+        self.waiting[tenant.index()] += 1;
+        self.waiting[tenant.index()] <= MAX_WAITING
+    }
+
+    pub fn dequeue(&mut self, tenant: TenantId) {
+        self.waiting[tenant.index()] -= 1;
+    }
+
+    /// Makes room for a fill of up to `wanted` blocks, if the tenant is due any.
+    pub fn take_off(
+        &mut self,
+        number: u64,
+        tenant: TenantId,
+        wanted: u32,
+        free_fills: usize,
+        now_ns: u64,
+    ) -> Option<Flight> {
+        let free = Load {
+            fills: free_fills as u32,
+            blocks: self.free_frames,
+        };
+        let device = self.get(number);
+        let blocks =
+            Some(wanted.min(device.room(tenant, free, now_ns))).filter(|&blocks| blocks > 0)?;
+        let alone = device.load.fills == 0;
+        if alone {
+            device.busy_since_ns = now_ns;
+        }
+        if device.users[0].is_some_and(|(user, _)| user != tenant) {
+            device.users[1] = device.users[0];
+        }
+        device.users[0] = Some((tenant, now_ns));
+        for load in [
+            &mut device.load,
+            &mut device.flows.entry(tenant).or_default().load,
+        ] {
+            load.fills += 1;
+            load.blocks += blocks;
+        }
+        self.free_frames -= blocks;
+        Some(Flight {
+            device: number,
+            tenant,
+            blocks,
+            started_ns: now_ns,
+            alone,
+        })
+    }
+
+    /// Ends a fill, which read so many bytes unless it failed.
+    pub fn land(&mut self, flight: &Flight, bytes: Option<usize>, block_bytes: usize, now_ns: u64) {
+        self.free_frames += flight.blocks;
+        let device = self.get(flight.device);
+        for load in [
+            &mut device.load,
+            &mut device.flows.entry(flight.tenant).or_default().load,
+        ] {
+            load.fills -= 1;
+            load.blocks -= flight.blocks;
+        }
+        let device_ns = now_ns - std::mem::replace(&mut device.busy_since_ns, now_ns);
+        if let Some(bytes) = bytes.filter(|&bytes| bytes > 0) {
+            let latency_ns = now_ns - flight.started_ns;
+            device.cost.measure(
+                bytes.next_multiple_of(block_bytes),
+                block_bytes,
+                latency_ns,
+                device_ns,
+                flight.alone,
+            );
+        }
+    }
+
+    /// Queues a read for which there was no room.
+    pub fn stall(&mut self, device: u64, tenant: TenantId, read: usize) {
+        let flow = self.get(device).flows.entry(tenant).or_default();
+        flow.stalled.push_back(read);
+        if flow.stalled.len() == 1 {
+            self.stalled.push_back((device, tenant));
+        }
+    }
+
+    /// Takes a stalled read for which there is room now.
+    pub fn next_stalled(&mut self, free_fills: usize, now_ns: u64) -> Option<usize> {
+        let free = Load {
+            fills: free_fills as u32,
+            blocks: self.free_frames,
+        };
+        let place = self
+            .stalled
+            .iter()
+            .position(|&(device, tenant)| self.devices[&device].room(tenant, free, now_ns) > 0)?;
+        let (device, tenant) = self.stalled.remove(place)?;
+        let flow = self.get(device).flows.entry(tenant).or_default();
+        let read = flow.stalled.pop_front();
+        if !flow.stalled.is_empty() {
+            self.stalled.push_back((device, tenant));
+        }
+        read
+    }
+}

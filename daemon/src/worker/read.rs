@@ -1,0 +1,326 @@
+//! Serving a read: at once where the tenant holds the blocks, else after a delay or a fill.
+
+use std::ops::Range;
+
+use frcache_policy::{BlockKey, FileId, FrameId, TenantId};
+use frcache_wire::geometry::Geometry;
+use frcache_wire::lane::DEPTH;
+use frcache_wire::request::{Handle, Malformed, Span, Tag};
+
+use super::Worker;
+use super::clients::LaneRef;
+use super::counters::{Served, record};
+use super::store::holding;
+use crate::files::OpenFile;
+
+/// Some of a run of at most 64 blocks. Bit `n` is the `n`th from its first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Blocks(pub u64);
+
+impl Blocks {
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn contains(self, place: u64) -> bool {
+        self.0 >> place & 1 == 1
+    }
+
+    pub fn insert(&mut self, place: u64) {
+        self.0 |= 1 << place;
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = u64> {
+        std::iter::successors(Some(self.0), |&bits| Some(bits & bits.wrapping_sub(1)))
+            .take_while(|&bits| bits != 0)
+            .map(|bits| bits.trailing_zeros().into())
+    }
+}
+
+/// A read that waits.
+pub(super) struct Read {
+    lane: LaneRef,
+    tag: Tag,
+    pub tenant: TenantId,
+    pub file: OpenFile,
+    /// The id under which its blocks are looked for.
+    pub id: FileId,
+    span: Span,
+    pub first_block: u64,
+    /// How many bytes the reply promises, or `None` once the client must read the file itself.
+    served: Option<u32>,
+    /// How many fills, timers and queues it waits on.
+    pub waits: u32,
+    /// The blocks to copy when its timer fires.
+    delayed: Blocks,
+    deadline_ns: u64,
+    /// The blocks for which there was no room at the device.
+    pub stalled: Blocks,
+    started_ns: u64,
+    missed: bool,
+}
+
+impl Read {
+    /// Sends the client to the file.
+    pub fn fail(&mut self) {
+        self.served = None;
+    }
+}
+
+/// The bytes of `block` that `span` covers, and where they go in the request's data.
+#[inline]
+fn part_of(geometry: Geometry, span: Span, block: u64) -> (Range<usize>, usize) {
+    let start = geometry.start_of(block);
+    let from = span.offset.max(start);
+    let to = (span.offset + u64::from(span.len)).min(geometry.start_of(block + 1));
+    (
+        (from - start) as usize..(to - start) as usize,
+        (from - span.offset) as usize,
+    )
+}
+
+impl Worker {
+    /// Serves a checked request for a file that is open.
+    #[inline]
+    pub(super) fn read(
+        &mut self,
+        slot: usize,
+        tag: Tag,
+        handle: Handle,
+        mut span: Span,
+    ) -> Result<(), Malformed> {
+        let lane = &mut self.clients.lanes[slot];
+        let file = self.clients.clients[lane.client]
+            .file(handle)
+            .expect("the caller found it open");
+        let (tenant, id) = (lane.tenant, file.state.id());
+        span.len = file
+            .state
+            .size()
+            .saturating_sub(span.offset)
+            .min(span.len.into()) as u32;
+        let blocks = self.geometry.blocks(span.offset, span.len.into());
+        let open = self.store.shelf.index.is_open(tenant.0);
+
+        let mut left = Blocks::default();
+        for block in blocks.clone() {
+            let (part, at) = part_of(self.geometry, span, block);
+            let index = &self.store.shelf.index;
+            let place = index
+                .table()
+                .find(holding(tenant, BlockKey::new(id, block)))
+                .map(|found| found.place);
+            match place.filter(|place| {
+                open && (!place.is_short() || index.length(place.frame()) >= part.end)
+            }) {
+                Some(place) => {
+                    let frame = FrameId(place.frame());
+                    self.store
+                        .shelf
+                        .frames
+                        .bytes(frame, part.start, part.len())
+                        .copy_to(lane.memory.data(tag, at, part.len()));
+                    let hit = self.store.touch(tenant, frame);
+                    self.counters.note(tenant, &file.state, Served::hit_if(hit));
+                }
+                None => left.insert(block - blocks.start),
+            }
+        }
+        if left.is_empty() {
+            lane.reply(tag, Some(span.len));
+            return Ok(());
+        }
+
+        if lane.waiting == DEPTH {
+            return Err(Malformed("more requests than a lane has room for"));
+        }
+        lane.waiting += 1;
+        let read = self.reads.insert(Read {
+            lane: lane.name,
+            tag,
+            tenant,
+            file: file.clone(),
+            id,
+            span,
+            first_block: blocks.start,
+            served: Some(span.len),
+            waits: 1,
+            delayed: Blocks::default(),
+            deadline_ns: 0,
+            stalled: Blocks::default(),
+            started_ns: self.now_ns,
+            missed: false,
+        });
+        if self.devices.enqueue(tenant) {
+            // The policy must know of this client's earlier hits before it evicts for this read.
+            self.drain_whole_log(slot);
+            self.seek(read, left, true);
+        } else {
+            self.reads[read].fail();
+            left.iter().for_each(|_| {
+                self.counters
+                    .note(tenant, &self.reads[read].file.state, Served::Miss)
+            });
+        }
+        self.stop_waiting(read);
+        Ok(())
+    }
+
+    /// Gets blocks that the index did not have under way. They are counted on the `first` try only.
+    pub(super) fn seek(&mut self, key: usize, blocks: Blocks, first: bool) {
+        let (mut delayed, mut missing, mut fractions) = (Blocks::default(), Blocks::default(), 0.0);
+        for place in blocks.iter() {
+            let read = &self.reads[key];
+            let (tenant, block) = (
+                read.tenant,
+                BlockKey::new(read.id, read.first_block + place),
+            );
+            let served = match self
+                .find_whole(key, block)
+                .map(|frame| (frame, self.store.cache().quote(tenant, frame)))
+            {
+                None => {
+                    missing.insert(place);
+                    Served::Miss
+                }
+                Some((frame, delay)) if delay.is_none() => {
+                    Served::hit_if(self.take_block(key, block, frame))
+                }
+                Some((_, delay)) => {
+                    delayed.insert(place);
+                    fractions += delay.fraction();
+                    Served::Delayed(delay.fraction())
+                }
+            };
+            if first {
+                self.counters
+                    .note(tenant, &self.reads[key].file.state, served);
+            }
+        }
+        if !delayed.is_empty() {
+            self.start_delay(key, delayed, fractions);
+        }
+        if !missing.is_empty() {
+            self.reads[key].missed = true;
+            self.fetch(key, missing);
+        }
+    }
+
+    /// The frame of a cached block, unless the file has outgrown it where this read needs it.
+    fn find_whole(&mut self, key: usize, block: BlockKey) -> Option<FrameId> {
+        let frame = self.store.cache().find(block)?;
+        let (part, _) = part_of(self.geometry, self.reads[key].span, block.block());
+        if self.store.shelf.index.length(frame.0) < part.end {
+            self.store.invalidate(block);
+            return None;
+        }
+        Some(frame)
+    }
+
+    /// Copies a cached block for a read that owes no more for it, and says whether that was a hit.
+    fn take_block(&mut self, key: usize, block: BlockKey, frame: FrameId) -> bool {
+        self.copy_block(
+            key,
+            block.block(),
+            frame,
+            self.store.shelf.index.length(frame.0),
+        );
+        self.store.read(self.reads[key].tenant, block, frame)
+    }
+
+    /// Neither the copy nor the join happens before the delay is over. Otherwise a client could
+    /// peek at its data area, or ask twice and take the second answer.
+    fn start_delay(&mut self, key: usize, blocks: Blocks, fractions: f64) {
+        let read = &mut self.reads[key];
+        let count = blocks.0.count_ones();
+        let device = self.devices.get(read.file.state.identity.device);
+        let deadline_ns = device.delay(
+            read.tenant,
+            self.host.now_ns(),
+            fractions / f64::from(count),
+            count,
+            self.geometry.block_bytes(),
+        );
+        read.deadline_ns = read.deadline_ns.max(deadline_ns);
+        if read.delayed.is_empty() {
+            read.waits += 1;
+            self.wheel.insert(key, deadline_ns);
+        }
+        read.delayed.0 |= blocks.0;
+    }
+
+    pub(super) fn end_delay(&mut self, key: usize) {
+        let read = &mut self.reads[key];
+        if read.deadline_ns > self.now_ns {
+            // More of its blocks have come to owe a delay since the timer was set.
+            return self.wheel.insert(key, read.deadline_ns);
+        }
+        match self.host.now_ns().checked_sub(read.deadline_ns) {
+            Some(late_ns) => record(&mut self.counters.lateness, late_ns),
+            None => self.counters.early += 1,
+        }
+        let (id, first_block) = (read.id, read.first_block);
+        let mut gone = Blocks::default();
+        for place in std::mem::take(&mut read.delayed).iter() {
+            let block = BlockKey::new(id, first_block + place);
+            match self.find_whole(key, block) {
+                Some(frame) => _ = self.take_block(key, block, frame),
+                None => gone.insert(place),
+            }
+        }
+        if !gone.is_empty() {
+            self.fetch(key, gone);
+        }
+        self.stop_waiting(key);
+    }
+
+    /// Copies what a read wants of a block whose first `len` bytes are in `frame`.
+    pub(super) fn copy_block(&mut self, key: usize, block: u64, frame: FrameId, len: usize) {
+        let read = &mut self.reads[key];
+        let (part, at) = part_of(self.geometry, read.span, block);
+        let count = len.min(part.end).saturating_sub(part.start);
+        if count < part.len() {
+            read.served = read.served.map(|served| served.min((at + count) as u32));
+        }
+        if let Some(lane) = self.clients.lane(read.lane) {
+            self.store
+                .shelf
+                .frames
+                .bytes(frame, part.start, count)
+                .copy_to(lane.memory.data(read.tag, at, count));
+        }
+    }
+
+    /// Ends one of a read's waits, and replies if it was the last.
+    pub(super) fn stop_waiting(&mut self, key: usize) {
+        self.reads[key].waits -= 1;
+        if self.reads[key].waits > 0 {
+            return;
+        }
+        let read = self.reads.remove(key);
+        self.devices.dequeue(read.tenant);
+        if let Some(lane) = self.clients.lane(read.lane) {
+            lane.waiting -= 1;
+            lane.reply(read.tag, read.served);
+            lane.wake_client();
+            if !lane.same_core {
+                lane.polled_until_ns = self.now_ns + self.spin_ns;
+                self.activate(read.lane.slot);
+            }
+        }
+        if read.served.is_some() && self.now_ns > read.started_ns {
+            let counters = self.counters.tenant(read.tenant);
+            let histogram = if read.missed {
+                &mut counters.miss_latency
+            } else {
+                &mut counters.delay_latency
+            };
+            record(histogram, self.now_ns - read.started_ns);
+        }
+    }
+
+    /// Whether anyone still waits for the reply to a read.
+    pub(super) fn is_wanted(&mut self, key: usize) -> bool {
+        self.clients.lane(self.reads[key].lane).is_some()
+    }
+}

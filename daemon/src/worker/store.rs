@@ -1,0 +1,251 @@
+//! The cached blocks. The policy decides, and the shelf follows it with the frames and the index.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use frcache_policy::{BlockKey, Cache, FileId, FrameId, Observer, TenantId};
+use frcache_wire::index::{Holding, Index, Place};
+
+use super::frames::Frames;
+use super::lists::FileLists;
+use crate::files::FileState;
+
+/// How many hits the policy is told of at once, which lets their cache misses overlap.
+const TOUCH_BATCH: usize = 64;
+
+/// How many blocks of retired files one step removes.
+const SWEEP_BATCH: usize = 16;
+
+/// Where the blocks lie.
+pub(super) struct Shelf {
+    pub frames: Frames,
+    pub index: Index,
+    pub lists: FileLists,
+    /// A bit for each frame that was read ahead and that nobody has asked for yet.
+    unread: Vec<u64>,
+    /// How many holdings the first tenant lost to reads of the second.
+    pub displaced: HashMap<(TenantId, TenantId), u64>,
+    pressure: bool,
+}
+
+impl Shelf {
+    /// Clears a frame's mark of having been read ahead, and says whether it had one.
+    #[inline]
+    fn take_unread(&mut self, frame: FrameId) -> bool {
+        let bit = 1 << (frame.0 % 64);
+        let word = self
+            .unread
+            .get_mut(frame.index() / 64)
+            .filter(|word| **word & bit != 0);
+        word.map(|word| *word &= !bit).is_some()
+    }
+
+    fn list(&self, tenant: TenantId, key: BlockKey, frame: FrameId) {
+        let short = self.index.length(frame.0) < self.frames.block_bytes();
+        self.index
+            .table()
+            .insert(holding(tenant, key), Place::new(frame.0, short));
+    }
+
+    fn vacate(&mut self, key: BlockKey, frame: FrameId) {
+        self.lists.remove(key.file(), frame);
+        self.take_unread(frame);
+        self.frames.free(frame);
+    }
+}
+
+#[inline]
+pub(super) fn holding(tenant: TenantId, key: BlockKey) -> Holding {
+    Holding {
+        tenant: tenant.0,
+        key: key.0,
+    }
+}
+
+impl Observer for Shelf {
+    fn held(&mut self, tenant: TenantId, key: BlockKey, frame: FrameId) {
+        self.list(tenant, key, frame);
+    }
+
+    fn released(&mut self, tenant: TenantId, key: BlockKey, _: FrameId, by: Option<TenantId>) {
+        self.index.table().remove(holding(tenant, key));
+        if let Some(by) = by {
+            *self.displaced.entry((tenant, by)).or_default() += 1;
+            self.pressure = true;
+        }
+    }
+
+    fn evicted(&mut self, key: BlockKey, frame: FrameId, _: Option<TenantId>, _: bool) {
+        self.vacate(key, frame);
+    }
+}
+
+/// A block whose bytes have arrived in a frame of their own.
+pub(super) struct Arrival<'a> {
+    pub file: &'a Arc<FileState>,
+    pub key: BlockKey,
+    pub frame: FrameId,
+    /// How many of the frame's bytes are the block's.
+    pub len: usize,
+}
+
+pub(super) struct Store {
+    cache: Cache,
+    pub shelf: Shelf,
+    /// Hits of one tenant that the policy has yet to hear of. It hears before it decides anything.
+    touched: Vec<FrameId>,
+    toucher: TenantId,
+    retired: VecDeque<FileId>,
+}
+
+impl Store {
+    pub fn new(shard: usize, cache: Cache, frames: Frames, index: Index) -> Self {
+        let shelf = Shelf {
+            lists: FileLists::new(shard, frames.count()),
+            unread: vec![0; frames.count().div_ceil(64)],
+            frames,
+            index,
+            displaced: HashMap::default(),
+            pressure: false,
+        };
+        Self {
+            cache,
+            shelf,
+            touched: Vec::with_capacity(TOUCH_BATCH),
+            toucher: TenantId(0),
+            retired: VecDeque::new(),
+        }
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    /// The way to change the policy's state.
+    pub fn change<T>(&mut self, change: impl FnOnce(&mut Cache, &mut Shelf) -> T) -> T {
+        self.flush_touches();
+        change(&mut self.cache, &mut self.shelf)
+    }
+
+    /// Notes a holder's read, and says whether it was a hit. The first read of a block that was
+    /// read ahead is not: the origin was read for it, and the policy has counted that already.
+    #[inline]
+    pub fn touch(&mut self, tenant: TenantId, frame: FrameId) -> bool {
+        if self.shelf.take_unread(frame) {
+            return false;
+        }
+        if tenant != self.toucher || self.touched.len() == TOUCH_BATCH {
+            self.flush_touches();
+            self.toucher = tenant;
+        }
+        self.touched.push(frame);
+        true
+    }
+
+    pub fn flush_touches(&mut self) {
+        if !self.touched.is_empty() {
+            self.cache.touch(self.toucher, &self.touched);
+            self.touched.clear();
+        }
+    }
+
+    /// Notes a read that the index did not answer and that owes no more delay. Says whether it was
+    /// a hit, as [`Store::touch`] does.
+    pub fn read(&mut self, tenant: TenantId, key: BlockKey, frame: FrameId) -> bool {
+        if !self.cache.holds(tenant, frame) {
+            self.change(|cache, shelf| cache.read(tenant, frame, shelf));
+            return true;
+        }
+        // A crowded index has lost the holding, or the tenant's direct path is closed.
+        if self
+            .shelf
+            .index
+            .table()
+            .find(holding(tenant, key))
+            .is_none()
+        {
+            self.shelf.list(tenant, key, frame);
+        }
+        self.touch(tenant, frame)
+    }
+
+    /// Offers a block that is not cached on behalf of the tenants that missed it. The first that
+    /// the policy admits pays for it and the others may join. The frame is freed if none is admitted.
+    pub fn admit(
+        &mut self,
+        block: Arrival<'_>,
+        tenants: impl IntoIterator<Item = TenantId>,
+        unread: bool,
+    ) {
+        let Arrival {
+            file,
+            key,
+            frame,
+            len,
+        } = block;
+        file.extend_to(key.block() * self.shelf.frames.block_bytes() as u64 + len as u64);
+        self.change(|cache, shelf| {
+            shelf.index.set_length(frame.0, len);
+            shelf.lists.insert(key.file(), file, frame);
+            shelf.unread[frame.index() / 64] |= u64::from(unread) << (frame.0 % 64);
+            let mut tenants = tenants.into_iter();
+            if !tenants.any(|tenant| cache.admit(tenant, key, frame, shelf)) {
+                return shelf.vacate(key, frame);
+            }
+            for tenant in tenants {
+                if !cache.holds(tenant, frame) {
+                    cache.read(tenant, frame, shelf);
+                }
+            }
+        });
+    }
+
+    /// Drops a block, if it is cached.
+    pub fn invalidate(&mut self, key: BlockKey) {
+        if let Some(frame) = self.cache.find(key) {
+            self.remove(key, frame);
+        }
+    }
+
+    fn remove(&mut self, key: BlockKey, frame: FrameId) {
+        self.change(|cache, shelf| {
+            cache.remove(frame, shelf);
+            shelf.vacate(key, frame);
+        });
+    }
+
+    pub fn retire(&mut self, file: FileId) {
+        self.retired.push_back(file);
+    }
+
+    /// Removes a few blocks of retired files, and says whether there may be more.
+    #[inline]
+    pub fn sweep(&mut self) -> bool {
+        for _ in 0..SWEEP_BATCH {
+            let Some(&file) = self.retired.front() else {
+                return false;
+            };
+            let first = self.shelf.lists.frames(file).next();
+            match first.and_then(|frame| self.cache.key_of(frame).zip(first)) {
+                Some((key, frame)) => self.remove(key, frame),
+                None => drop(self.retired.pop_front()),
+            }
+        }
+        true
+    }
+
+    /// Whether a read has displaced a holding since the last call.
+    pub fn take_pressure(&mut self) -> bool {
+        std::mem::take(&mut self.shelf.pressure)
+    }
+
+    /// Closes the direct path of the tenants whose every hit owes a delay, and opens the others'.
+    pub fn set_gates(&mut self) {
+        for tenant in (0..TenantId::LIMIT as u16).map(TenantId) {
+            self.shelf
+                .index
+                .set_open(tenant.0, !self.cache.taxed(tenant));
+        }
+    }
+}
