@@ -65,13 +65,20 @@ pub fn words(line: &str) -> impl Iterator<Item = &str> {
         .take_while(|word| !word.starts_with('#'))
 }
 
-/// A whole number, perhaps with the `.0` of a spreadsheet. `1.000` is refused: it may be a thousand.
+/// A whole number, perhaps as a spreadsheet's `7.0` or R's `1e+05`. `1.000` may be a thousand and
+/// `1.23E+11` has lost digits, so those are refused.
 pub fn number(what: &str, text: &str) -> Result<u64> {
     let unpadded = || {
         let (digits, zeros) = text.split_once(['.', ','])?;
         digits.parse().ok().filter(|_| matches!(zeros, "0" | "00"))
     };
-    match text.parse().ok().or_else(unpadded) {
+    let scaled = || {
+        let (digits, power) = text.split_once(['e', 'E'])?;
+        10u64
+            .checked_pow(power.parse().ok()?)?
+            .checked_mul(digits.parse().ok()?)
+    };
+    match text.parse().ok().or_else(unpadded).or_else(scaled) {
         Some(number) => Ok(number),
         None if text.is_empty() => bail!("the {what} is missing"),
         None => bail!(

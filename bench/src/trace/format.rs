@@ -34,11 +34,15 @@ impl Format {
         if let Some(format) = Self::from_data(lines.line()) {
             return Ok((format, true));
         }
+        let as_job = swim::parse(lines.line())
+            .err()
+            .filter(|_| lines.line().matches('\t').count() >= 6);
         let unknown = format!(
             "{}: {} starts no known format: CSV with the header tenant,file,block, \
-             a fio iolog, or an ARC, LIRS or SWIM trace",
+             a fio iolog, or an ARC, LIRS or SWIM trace{}",
             lines.place(),
-            quoted(lines.line())
+            quoted(lines.line()),
+            as_job.map_or(String::new(), |why| format!(" (as a SWIM job, {why})"))
         );
         for _ in 0..=MAX_TITLE_LINES {
             if let Some(format) = Self::from_header(lines.line()).with_context(|| lines.place())? {

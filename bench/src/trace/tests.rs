@@ -101,6 +101,7 @@ fn a_file_as_people_save_it_reads_as_a_clean_one() {
 fn a_table_as_spreadsheets_save_it_reads_as_a_clean_one() {
     for saved in [
         CSV.replace(',', ";"),
+        CSV.replace(",2", ",2e+00"),
         CSV.replace(',', "\t"),
         CSV.replace(',', " , "),
         CSV.replace('\n', ",,\n"),
@@ -128,6 +129,7 @@ fn a_bad_line_is_reported_with_its_number_and_cause() {
             "t: line 4: the block must be a whole number",
         ),
         ("1\n-2\n", "t: line 2: the block must be"),
+        ("1\n1.23E+11\n", "t: line 2: the block must be"),
         ("1\n1.000\n", "t: line 2: the block must be"),
         ("1\n1,000\n", "t: line 2: expected one block number"),
         ("1 1 0 0\n2 1\n", "t: line 2: expected a block, a count"),
