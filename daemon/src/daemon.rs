@@ -3,6 +3,7 @@
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -22,6 +23,7 @@ use crate::complaints::Complaints;
 use crate::config::Config;
 use crate::control;
 use crate::files::{FileTable, Registry};
+use crate::flash::{self, Keeper};
 use crate::lease::{RENEWAL, Renewer};
 use crate::memory::{Pages, Segment};
 use crate::shard::Shard;
@@ -78,6 +80,8 @@ pub(crate) struct Shared {
     pub files: FileTable,
     pub tenants: Tenants,
     pub complaints: Complaints,
+    /// How many checkpoints of the flash tier were made.
+    pub checkpoints: AtomicU64,
 }
 
 impl Shared {
@@ -117,6 +121,7 @@ pub struct Daemon {
     /// Dropped to end the threads that tick.
     ticking: Option<Sender<()>>,
     threads: Vec<JoinHandle<()>>,
+    keeper: Option<Keeper>,
     workers: Vec<Running>,
     _claim: Claim,
 }
@@ -127,6 +132,7 @@ impl Daemon {
         let geometry = Geometry::new(config.block_bytes, config.workers)
             .context("the block size or the number of workers is out of range")?;
         let claim = Claim::take(&config.socket)?;
+        let mut volume = flash::open(&config)?;
         let shard_size = ShardSize::new(config.dram_bytes, geometry);
         let memory = Memory::new(geometry, shard_size, config.huge_pages).with_context(|| {
             format!(
@@ -181,10 +187,14 @@ impl Daemon {
             )),
             tenants: Tenants::new(&config, shards.clone(), raise_descriptor_limit()),
             complaints: Complaints::default(),
+            checkpoints: AtomicU64::new(0),
             config: Mutex::new(config),
             shards,
             memory,
         });
+        if let Some(volume) = &mut volume {
+            flash::attach(volume, &shared)?;
+        }
         renew(&mut renewer, &shared);
         let (ticking, stopped) = crossbeam_channel::bounded(0);
         let listener = Arc::new(claim.listen()?);
@@ -193,10 +203,14 @@ impl Daemon {
             listener,
             ticking: Some(ticking),
             threads: Vec::new(),
+            keeper: None,
             workers,
             _claim: claim,
         };
 
+        daemon.keeper = volume
+            .map(|volume| Keeper::start(volume, Arc::clone(&daemon.shared)))
+            .transpose()?;
         daemon.every("frcache-lease", RENEWAL, stopped.clone(), move |shared| {
             if let Err(error) = renewer.repair() {
                 return shared.complaints.log(format_args!(
@@ -262,6 +276,8 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
+        // Clients are served until DRAM has been saved.
+        self.keeper = None;
         // It fails only if the listener is shut down already.
         let _ = shutdown(self.listener.as_raw_fd(), Shutdown::Both);
         self.ticking = None;

@@ -8,6 +8,7 @@ pub mod config;
 mod control;
 mod daemon;
 mod files;
+mod flash;
 mod host;
 mod lease;
 mod memory;

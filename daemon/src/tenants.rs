@@ -124,6 +124,15 @@ impl Tenants {
         }
     }
 
+    /// Tells the workers of every tenant again, for a flash tier that they have just been given.
+    pub fn announce_all(&self) {
+        let table = self.table.lock();
+        table
+            .tenants
+            .iter()
+            .for_each(|tenant| self.announce(&table, tenant.id));
+    }
+
     pub fn list(&self) -> Vec<Tenant> {
         self.table.lock().tenants.clone()
     }

@@ -1,6 +1,7 @@
 //! What one shard holds: the index and the accounts, kept in step.
 
-use frcache_policy::BlockKey;
+use foldhash::HashSet;
+use frcache_policy::{BlockKey, FileId};
 
 use crate::checksum::Instance;
 use crate::index::{Content, Index};
@@ -16,6 +17,8 @@ pub(crate) struct Contents {
     pub shard: u32,
     pub index: Index,
     pub space: Space,
+    /// The files that have had a block here and are not retired.
+    pub files: HashSet<FileId>,
 }
 
 impl Contents {

@@ -62,7 +62,7 @@ fn restore_and_use(disk: &Disk) -> u64 {
 
     for &(file, _) in &catalog.files {
         for block in 0..4 {
-            if tier.read(BlockKey::new(file, block), 0, 0) == Read::Started {
+            if tier.read(BlockKey::new(file, block), 0) == Read::Started {
                 tier.poll(0);
                 let fetched = tier.fetched().expect("the disk answers at once");
                 assert_eq!(fetched.bytes, None, "no block was ever written");

@@ -19,7 +19,7 @@
 //!     tier.poll(0);
 //! }
 //!
-//! assert_eq!(tier.read(key, 7, 0), Read::Started);
+//! assert_eq!(tier.read(key, 7), Read::Started);
 //! tier.poll(0);
 //! let fetched = tier.fetched().unwrap();
 //! assert_eq!((fetched.token, fetched.bytes), (7, Some(&b"leaving DRAM"[..])));

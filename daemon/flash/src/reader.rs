@@ -30,8 +30,6 @@ pub struct Fetched<'a> {
     pub token: u64,
     /// The block. `None` is a miss: it was unreadable, damaged, or dropped since the read began.
     pub bytes: Option<&'a [u8]>,
-    /// When the read was asked for.
-    pub started_ns: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -40,7 +38,6 @@ pub(crate) struct Want {
     pub slot: u32,
     pub key: BlockKey,
     pub content: Content,
-    pub started_ns: u64,
 }
 
 /// The blocks, in consecutive slots, that one lane reads.
@@ -143,7 +140,6 @@ impl Reader {
             slot,
             key,
             content,
-            started_ns,
         } = request.wants[place];
         request.handed_out += 1;
         if request.handed_out == request.wants.len() {
@@ -153,11 +149,7 @@ impl Reader {
             self.idle.push(lane);
         }
 
-        let mut fetched = Fetched {
-            token,
-            bytes: None,
-            started_ns,
-        };
+        let mut fetched = Fetched { token, bytes: None };
         if !health.in_service() || contents.index.get(slot) != Some((key, content)) {
             return Some(fetched);
         }

@@ -94,7 +94,7 @@ pub(crate) fn load(
     claims: &Claims,
 ) -> Contents {
     let mut index = Index::new(layout.slots());
-    let mut found = Vec::new();
+    let (mut found, mut files) = (Vec::new(), HashSet::default());
     if let Some(checkpoint) = checkpoint {
         let mut loader = Loader {
             layout,
@@ -102,6 +102,7 @@ pub(crate) fn load(
             shard,
             claims,
             index: &mut index,
+            files: &mut files,
         };
         found = loader.read_pages(io, checkpoint);
     }
@@ -120,6 +121,7 @@ pub(crate) fn load(
         shard,
         index,
         space,
+        files,
     }
 }
 
@@ -136,6 +138,7 @@ struct Loader<'a> {
     shard: u32,
     claims: &'a Claims,
     index: &'a mut Index,
+    files: &'a mut HashSet<FileId>,
 }
 
 impl Loader<'_> {
@@ -206,6 +209,7 @@ impl Loader<'_> {
                 && self.index.find(key).is_none()
             {
                 self.index.insert(slot, key, content);
+                self.files.insert(key.file());
                 blocks += 1;
             }
         }

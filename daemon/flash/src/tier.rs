@@ -116,7 +116,7 @@ impl Tier {
     }
 
     /// Asks for a block, which stays on flash. The device hears of it at the next `poll`.
-    pub fn read(&mut self, key: BlockKey, token: u64, now_ns: u64) -> Read<'_> {
+    pub fn read(&mut self, key: BlockKey, token: u64) -> Read<'_> {
         let Some(slot) = self.slot(key) else {
             return Read::Absent;
         };
@@ -137,7 +137,6 @@ impl Tier {
             slot,
             key,
             content,
-            started_ns: now_ns,
         };
         self.reader.start(want, &self.contents, &mut self.lanes)
     }
@@ -210,9 +209,14 @@ impl Tier {
 
     /// Drops all the blocks of a file. Offer no more of them.
     pub fn retire(&mut self, file: FileId) {
-        if self.health.in_service() && self.contents.space.live() > 0 {
+        if self.contents.files.remove(&file) && self.health.in_service() {
             self.sweep.retire(file);
         }
+    }
+
+    /// The files that may have blocks here. At the start, each has.
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.contents.files.iter().copied()
     }
 
     /// Moves everything on by a bounded step.
@@ -429,6 +433,7 @@ impl Tier {
         let slot = self.contents.space.claim(stream).expect("room was made");
         let cell = self.writer.staging.push(stream, slot, bytes, now_ns);
         self.contents.index.insert(slot, key, Content::staged(cell));
+        self.contents.files.insert(key.file());
         self.health.counters.admitted += 1;
         Ok(())
     }

@@ -83,6 +83,11 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
+    /// Whether it is a block device, whose timestamps say nothing of its contents.
+    pub fn is_device(self) -> bool {
+        self.inode == u64::MAX
+    }
+
     /// Picks the shard of the file's first stripe.
     pub fn salt(self) -> u32 {
         mix(mix(0, self.device), self.inode) as u32
@@ -100,6 +105,10 @@ pub(crate) struct Look {
     pub size: u64,
     /// When blocks read from the file are sure to go with this sighting.
     pub settled_at_ns: u64,
+    /// How long before the sighting it last changed, at least.
+    pub age_ns: u64,
+    /// For how long after a write another may leave the timestamps as they are.
+    pub tick_ns: u64,
     pub deleted: bool,
     /// See [`frcache_wire::message::Opened::exact_times`].
     pub exact_times: bool,
@@ -152,12 +161,17 @@ impl Look {
         let age_ns = clock::file_time_ns()
             .saturating_sub(changed_ns)
             .saturating_sub(if local { 0 } else { SKEW_NS });
-        // Any change to an empty file shows in its size.
-        let window_ns = match size {
-            0 => 0,
-            _ if whole_seconds => SLOW_SETTLE_NS,
-            _ => SETTLE_NS,
+        let coarse_ns = if whole_seconds {
+            SLOW_SETTLE_NS
+        } else {
+            SETTLE_NS
         };
+        // Any change to an empty file shows in its size.
+        let window_ns = if size == 0 { 0 } else { coarse_ns };
+        let exact_times = *KERNEL_IS_MULTIGRAIN
+            && MULTIGRAIN.contains(&file_system)
+            && kind == libc::S_IFREG
+            && stat.st_ctime_nsec != 0;
         Ok(Self {
             identity,
             birth,
@@ -168,10 +182,9 @@ impl Look {
                 .filter(|&left| left > 0)
                 .map_or(0, |left| clock::now_ns() + left),
             deleted: stat.st_nlink == 0,
-            exact_times: *KERNEL_IS_MULTIGRAIN
-                && MULTIGRAIN.contains(&file_system)
-                && kind == libc::S_IFREG
-                && stat.st_ctime_nsec != 0,
+            exact_times,
+            age_ns,
+            tick_ns: if exact_times { 0 } else { coarse_ns },
             append_only: extended
                 .is_some_and(|found| found.stx_attributes & libc::STATX_ATTR_APPEND as u64 != 0),
         })

@@ -3,6 +3,7 @@
 mod look;
 mod origin;
 mod registry;
+mod snapshot;
 mod state;
 mod table;
 mod watch;
@@ -10,5 +11,6 @@ mod watch;
 pub(crate) use look::{Identity, Look, Passed};
 pub(crate) use origin::{Origin, close_elsewhere_from_now_on};
 pub(crate) use registry::Registry;
+pub(crate) use snapshot::Snapshot;
 pub(crate) use state::FileState;
 pub(crate) use table::{FileTable, OpenFile};

@@ -55,6 +55,11 @@ impl Registry {
         }
     }
 
+    /// Takes an id that an earlier run gave out.
+    pub(super) fn keep_id(&self, id: FileId) {
+        self.numbers.lock().live_files.insert(id);
+    }
+
     /// Has the workers sweep out the blocks of an id that no file has any more.
     pub(super) fn retire(&self, id: FileId) {
         self.numbers.lock().live_files.remove(&id);

@@ -4,7 +4,7 @@
 //! frcache drops its own range and moves the digest along. Any other difference *retires* the id.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use frcache_policy::FileId;
 use frcache_wire::fingerprint::{Digest, Sighting};
@@ -13,7 +13,8 @@ use frcache_wire::record::{Record, RecordId};
 use parking_lot::Mutex;
 
 use super::look::SETTLE_NS;
-use super::{Identity, Look, Registry};
+use super::snapshot::{DURABLE_NS, Rest};
+use super::{Identity, Look, Registry, Snapshot};
 
 /// A count that one worker changes and any thread reads.
 #[derive(Debug, Default)]
@@ -56,6 +57,7 @@ struct Writes {
     latest: Option<(Sighting, u64)>,
     /// Every change before this time is accounted for.
     explained_until_ns: u64,
+    rest: Rest,
 }
 
 /// A file that the daemon knows. Its blocks are swept out when this is dropped.
@@ -68,6 +70,8 @@ pub(crate) struct FileState {
     /// No block at or past this offset was ever cached.
     extent: AtomicU64,
     settled_at_ns: AtomicU64,
+    /// The last id under which a block was offered to flash.
+    flash_id: AtomicU32,
     /// Held for a few stores at a time, by writes and revalidations. Reads never take it.
     writes: Mutex<Writes>,
     pub counters: Box<[FileCounters]>,
@@ -77,17 +81,49 @@ pub(crate) struct FileState {
 impl FileState {
     /// `None` if there is no record to spare.
     pub fn new(registry: &Arc<Registry>, look: &Look) -> Option<Arc<Self>> {
+        let state = Self::with_id(registry, || registry.new_id(), look.identity, look.birth)?;
+        state.record.set_seen(look.sighting.digest, look.size);
+        state
+            .settled_at_ns
+            .store(look.settled_at_ns, Ordering::Relaxed);
+        Some(state)
+    }
+
+    /// A file of an earlier run, under the id that its blocks on flash have.
+    pub fn restore(registry: &Arc<Registry>, saved: &Snapshot, now_ns: u64) -> Option<Arc<Self>> {
+        registry.keep_id(saved.id);
+        let Some(state) = Self::with_id(registry, || saved.id, saved.identity, saved.birth) else {
+            registry.retire(saved.id);
+            return None;
+        };
+        state.record.set_seen(saved.digest, saved.size);
+        state.extend_to(saved.extent);
+        state.flash_id.store(saved.id.0, Ordering::Relaxed);
+        state.writes.lock().rest.durable_at_ns = if saved.durable {
+            0
+        } else {
+            now_ns + DURABLE_NS
+        };
+        Some(state)
+    }
+
+    fn with_id(
+        registry: &Arc<Registry>,
+        id: impl FnOnce() -> FileId,
+        identity: Identity,
+        birth: u64,
+    ) -> Option<Arc<Self>> {
         let (record_id, record) = registry.new_record()?;
-        record.set_file(record_id, registry.new_id().0);
-        record.set_seen(look.sighting.digest, look.size);
+        record.set_file(record_id, id().0);
         record.set_explained_until(0);
         Some(Arc::new(Self {
-            identity: look.identity,
-            birth: look.birth,
+            identity,
+            birth,
             record_id,
             record,
             extent: AtomicU64::new(0),
-            settled_at_ns: AtomicU64::new(look.settled_at_ns),
+            settled_at_ns: AtomicU64::new(0),
+            flash_id: AtomicU32::new(FileId::LIMIT),
             writes: Mutex::default(),
             counters: registry
                 .shards
@@ -131,6 +167,37 @@ impl FileState {
         }
     }
 
+    /// Notes that a block is about to be offered to flash, unless its id has been retired.
+    #[must_use]
+    pub fn bind_for_flash(&self, id: FileId) -> bool {
+        let current = id == self.id();
+        if current && self.flash_id.load(Ordering::Relaxed) != id.0 {
+            self.flash_id.store(id.0, Ordering::Relaxed);
+        }
+        current
+    }
+
+    /// Whether flash may have any of the file's blocks.
+    pub fn may_be_on_flash(&self) -> bool {
+        self.flash_id.load(Ordering::Relaxed) == self.id().0
+    }
+
+    /// The file as a checkpoint records it, if a later change is sure to show.
+    pub fn snapshot(&self, now_ns: u64) -> Option<Snapshot> {
+        let writes = self.writes.lock();
+        let at_rest =
+            writes.open == 0 && now_ns >= writes.rest.provable_at_ns.max(self.settled_at_ns());
+        (at_rest && !self.identity.is_device()).then(|| Snapshot {
+            id: self.id(),
+            identity: self.identity,
+            birth: self.birth,
+            digest: self.record.digest(),
+            size: self.size(),
+            extent: self.extent(),
+            durable: now_ns >= writes.rest.durable_at_ns,
+        })
+    }
+
     /// How many of the file's blocks are in DRAM.
     pub fn cached_blocks(&self) -> u64 {
         self.counters
@@ -142,6 +209,7 @@ impl FileState {
     /// Takes the daemon's own look into account.
     pub fn observe(&self, look: &Look) {
         let mut writes = self.writes.lock();
+        writes.rest.observe(look);
         if !self.record.explains(look.sighting) {
             self.start_over(&mut writes, look.sighting, look.size, look.settled_at_ns);
         } else if writes.open == 0 && look.sighting.at_ns > writes.explained_until_ns {
@@ -202,6 +270,7 @@ impl FileState {
             None => self.spoil_locked(&mut writes, now_ns),
         }
         writes.open -= 1;
+        writes.rest.note_change(now_ns);
         if let Some((seen, size)) = writes.latest {
             self.record.set_seen(seen.digest, size);
             writes.explained_until_ns = writes.explained_until_ns.max(seen.at_ns);

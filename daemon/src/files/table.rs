@@ -1,5 +1,6 @@
 //! The table of known files. One that nobody has open is *dormant*: its blocks stay, and no descriptor does.
 
+use std::cmp::Reverse;
 use std::fs;
 use std::io;
 use std::os::fd::AsFd;
@@ -7,13 +8,14 @@ use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use foldhash::{HashMap, HashSet};
+use frcache_wire::clock;
 use frcache_wire::record::MAX_RECORDS;
 use nix::sys::inotify::WatchDescriptor;
 use parking_lot::Mutex;
 
 use super::look::Rights;
 use super::watch::Watches;
-use super::{FileState, Identity, Look, Origin, Passed, Registry};
+use super::{FileState, Identity, Look, Origin, Passed, Registry, Snapshot};
 use crate::quota::Quota;
 
 /// The most dormant files. Past that, those closed longest ago are forgotten.
@@ -181,6 +183,46 @@ impl FileTable {
             .collect()
     }
 
+    /// The files that a checkpoint can vouch for, the most recently used first.
+    pub fn snapshots(&self, now_ns: u64) -> Vec<(Snapshot, PathBuf)> {
+        let known = self.known.lock();
+        let entries = known
+            .files
+            .values()
+            .filter(|entry| entry.state.may_be_on_flash());
+        let mut files: Vec<_> = entries
+            .filter_map(|entry| {
+                let used = (entry.handles > 0, entry.closed);
+                Some((used, entry.state.snapshot(now_ns)?, entry.path.clone()))
+            })
+            .collect();
+        drop(known);
+        files.sort_unstable_by_key(|&(used, ..)| Reverse(used));
+        files
+            .into_iter()
+            .map(|(_, file, path)| (file, path))
+            .collect()
+    }
+
+    /// Takes in the [`snapshots`](Self::snapshots) of an earlier run as dormant files.
+    pub fn restore(&self, files: Vec<(Snapshot, PathBuf)>) {
+        let (known, now_ns) = (&mut *self.known.lock(), clock::now_ns());
+        for (saved, path) in files.into_iter().rev() {
+            if let Some(state) = FileState::restore(&self.registry, &saved, now_ns) {
+                known.closes += 1;
+                let entry = Entry {
+                    state,
+                    path,
+                    origin: Weak::new(),
+                    handles: 0,
+                    closed: known.closes,
+                    watch: None,
+                };
+                known.files.insert(saved.identity, entry);
+            }
+        }
+    }
+
     /// See [`FileState::spoil_if_written`].
     pub fn spoil_written(&self, now_ns: u64) {
         let known = self.known.lock();
@@ -199,7 +241,13 @@ impl FileTable {
         let known = self.known.lock();
         let dormant = known.files.iter().filter(|(_, entry)| entry.handles == 0);
         let mut dormant: Vec<_> = dormant
-            .map(|(&identity, entry)| (entry.state.cached_blocks() > 0, entry.closed, identity))
+            .map(|(&identity, entry)| {
+                (
+                    entry.state.cached_blocks() > 0 || entry.state.may_be_on_flash(),
+                    entry.closed,
+                    identity,
+                )
+            })
             .collect();
         drop(known);
         let empty = dormant.iter().filter(|(cached, ..)| !cached).count();

@@ -1,5 +1,6 @@
 //! What a miss costs at a device, as measured from its fills unless it is configured.
 
+use super::devices::FLASH;
 use crate::config::Config;
 
 /// The latency assumed of a device that has not been read yet.
@@ -22,6 +23,15 @@ pub(super) struct ConfiguredCost {
 }
 
 impl ConfiguredCost {
+    /// The figures are of the origins. Flash is always measured.
+    pub fn for_device(self, number: u64) -> Self {
+        if number == FLASH {
+            Self::default()
+        } else {
+            self
+        }
+    }
+
     pub fn of(config: &Config) -> Self {
         Self {
             latency_ns: config.miss_latency.map(|latency| latency.as_nanos() as f64),
@@ -48,7 +58,48 @@ impl Mean {
     }
 }
 
-/// What one read from the origin would cost.
+/// What has been measured of a device, where there are enough samples to tell.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Speed {
+    pub latency_ns: Option<f64>,
+    pub ns_per_byte: Option<f64>,
+}
+
+impl Speed {
+    const LEAST_SAMPLES: u32 = 16;
+
+    /// Two devices are as fast as each other within this factor.
+    const ALIKE: f64 = 1.25;
+
+    pub fn mean(speeds: impl Iterator<Item = Self>) -> Self {
+        let (mut latency_ns, mut ns_per_byte) = (Mean::default(), Mean::default());
+        for speed in speeds {
+            speed
+                .latency_ns
+                .into_iter()
+                .for_each(|ns| latency_ns.add(ns));
+            speed
+                .ns_per_byte
+                .into_iter()
+                .for_each(|ns| ns_per_byte.add(ns));
+        }
+        Self {
+            latency_ns: latency_ns.get(),
+            ns_per_byte: ns_per_byte.get(),
+        }
+    }
+
+    /// Whether it is no slower than `other`, by latency if both have one, and else by bandwidth.
+    pub fn keeps_up_with(self, other: Self) -> Option<bool> {
+        let costs = self
+            .latency_ns
+            .zip(other.latency_ns)
+            .or(self.ns_per_byte.zip(other.ns_per_byte));
+        costs.map(|(own, others)| own <= Self::ALIKE * others)
+    }
+}
+
+/// What one read from the device would cost.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Price {
     /// How long its reader would wait.
@@ -99,6 +150,14 @@ impl Cost {
         }
         if bytes >= LARGE_BYTES {
             self.ns_per_byte.add(device_ns / bytes as f64);
+        }
+    }
+
+    pub fn speed(&self) -> Speed {
+        let sure = |mean: Mean| (mean.samples >= Speed::LEAST_SAMPLES).then_some(mean.value);
+        Speed {
+            latency_ns: sure(self.latency_ns),
+            ns_per_byte: sure(self.ns_per_byte),
         }
     }
 
@@ -166,6 +225,26 @@ mod tests {
                 latency_ns: 80_000.0 + 63.0 * 2048.0,
                 device_ns: 131_072.0
             }
+        );
+    }
+
+    #[test]
+    fn an_origin_keeps_up_with_flash_only_once_both_are_measured_and_alike() {
+        let speed = |latency_ns, samples| {
+            let mut cost = Cost::new(ConfiguredCost::default());
+            (0..samples).for_each(|_| cost.measure(4096, 4096, latency_ns, latency_ns, true));
+            cost.speed()
+        };
+        let flash = speed(80_000, 16);
+        let origins = [
+            speed(50_000, 15),
+            speed(50_000, 16),
+            speed(100_000, 16),
+            speed(101_000, 16),
+        ];
+        assert_eq!(
+            origins.map(|origin| origin.keeps_up_with(flash)),
+            [None, Some(true), Some(true), Some(false)]
         );
     }
 

@@ -11,16 +11,10 @@ pub(super) enum Served {
     Hit,
     /// From DRAM, after this fraction of a miss.
     Delayed(f64),
+    /// From flash.
+    Flash,
     /// From the origin, by the daemon or by the client itself.
     Miss,
-}
-
-impl Served {
-    /// A hit, unless the block had only been read ahead.
-    #[inline]
-    pub fn hit_if(hit: bool) -> Self {
-        if hit { Self::Hit } else { Self::Miss }
-    }
 }
 
 /// A tenant's counts in one shard, in blocks.
@@ -83,6 +77,7 @@ impl Counters {
         let of_tenant = self.tenant(tenant);
         let (of_tenant, of_file) = match served {
             Served::Hit => (&mut of_tenant.hits, &of_file.hits),
+            Served::Flash => (&mut of_tenant.flash_hits, &of_file.flash_hits),
             Served::Miss => (&mut of_tenant.misses, &of_file.misses),
             Served::Delayed(fraction) => {
                 of_tenant.delayed_misses += fraction;

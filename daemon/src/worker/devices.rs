@@ -1,4 +1,4 @@
-//! Sharing the origins' devices, and the spare frames, among tenants.
+//! Sharing the origins' devices, the flash tier and the spare frames, among tenants.
 //!
 //! No device and no tenant ever gets more than a part of what is still free, so one that hangs or
 //! floods leaves room for the others.
@@ -8,7 +8,10 @@ use std::collections::VecDeque;
 use foldhash::HashMap;
 use frcache_policy::TenantId;
 
-use super::cost::{ConfiguredCost, Cost};
+use super::cost::{ConfiguredCost, Cost, Speed};
+
+/// The number of the flash tier among the devices, which no origin has.
+pub(super) const FLASH: u64 = u64::MAX;
 
 /// The most fills that a tenant has at one device.
 const MAX_DEPTH: u32 = 128;
@@ -25,7 +28,7 @@ const MAX_WAITING: u32 = 16_384;
 
 /// A fill at its device.
 pub(super) struct Flight {
-    device: u64,
+    pub device: u64,
     pub tenant: TenantId,
     pub blocks: u32,
     started_ns: u64,
@@ -128,19 +131,26 @@ impl Devices {
 
     pub fn configure(&mut self, configured: ConfiguredCost) {
         self.configured = configured;
-        self.devices
-            .values_mut()
-            .for_each(|device| device.cost.configured = configured);
+        for (&number, device) in &mut self.devices {
+            device.cost.configured = configured.for_device(number);
+        }
     }
 
     pub fn get(&mut self, device: u64) -> &mut Device {
         self.devices.entry(device).or_insert_with(|| Device {
-            cost: Cost::new(self.configured),
+            cost: Cost::new(self.configured.for_device(device)),
             load: Load::default(),
             flows: HashMap::default(),
             users: [None; 2],
             busy_since_ns: 0,
         })
+    }
+
+    /// What has been measured of each device.
+    pub fn speeds(&self) -> impl Iterator<Item = (u64, Speed)> {
+        self.devices
+            .iter()
+            .map(|(&number, device)| (number, device.cost.speed()))
     }
 
     /// Counts a read that is about to wait, and says whether the tenant is within its limit.

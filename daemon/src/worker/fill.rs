@@ -1,4 +1,4 @@
-//! Fills: reads of a run of blocks from the origin, straight into frames. Everyone who misses a
+//! Fills: reads of a run of blocks from flash or the origin into frames. Everyone who misses a
 //! block while it is being read shares that read.
 
 use std::io;
@@ -10,7 +10,10 @@ use frcache_policy::{BlockKey, FileId, FrameId, TenantId};
 use frcache_wire::request::Span;
 
 use super::Worker;
-use super::devices::Flight;
+use super::counters::Served;
+use super::devices::{FLASH, Flight};
+use super::flash::Piece;
+use super::frames::Frames;
 use super::read::Blocks;
 use super::store::Arrival;
 use crate::files::{FileState, OpenFile};
@@ -24,6 +27,8 @@ const MAX_READ_AHEAD: u64 = 4 << 20;
 struct Buffers {
     frames: Vec<FrameId>,
     parts: Vec<libc::iovec>,
+    /// How much of each block has arrived. `None` if flash could not give it after all.
+    lengths: Vec<Option<usize>>,
     /// The reads that wait, each with the blocks of this fill that it wants.
     waiters: Vec<(usize, Blocks)>,
 }
@@ -35,6 +40,10 @@ struct Fill {
     flight: Flight,
     /// A write was announced over it, so its bytes may be old.
     stale: bool,
+    /// How many blocks flash has yet to answer for.
+    unanswered: usize,
+    /// Some did not come from the device, so its time says nothing of the device.
+    untimed: bool,
     buffers: Buffers,
 }
 
@@ -58,6 +67,26 @@ impl Fills {
         self.fills.is_empty()
     }
 
+    /// Takes what flash gave for one block, and says whether that was the last of its fill.
+    pub fn deliver(
+        &mut self,
+        piece: Piece,
+        bytes: Option<&[u8]>,
+        from_device: bool,
+        frames: &Frames,
+    ) -> bool {
+        let fill = &mut self.fills[piece.fill];
+        if let Some(bytes) = bytes {
+            frames
+                .bytes(fill.buffers.frames[piece.place], 0, bytes.len())
+                .write(bytes);
+            fill.buffers.lengths[piece.place] = Some(bytes.len());
+        }
+        fill.untimed |= !from_device || bytes.is_none();
+        fill.unanswered -= 1;
+        fill.unanswered == 0
+    }
+
     /// Keeps the fills that overlap some blocks of a file from being cached or shared.
     pub fn spoil(&mut self, file: &Arc<FileState>, blocks: &Range<u64>) {
         for (_, fill) in &mut self.fills {
@@ -76,7 +105,7 @@ pub(super) fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {
 }
 
 impl Worker {
-    /// Has the blocks that a read misses fetched from the origin.
+    /// Has the blocks that a read misses fetched.
     pub(super) fn fetch(&mut self, key: usize, missing: Blocks) {
         let read = &self.reads[key];
         let (tenant, id, first) = (read.tenant, read.id, read.first_block);
@@ -113,6 +142,9 @@ impl Worker {
                 continue;
             };
             let fill = &mut self.fills.fills[token];
+            if fill.flight.device != FLASH {
+                self.reads[key].from_origin.insert(place);
+            }
             if fill
                 .buffers
                 .waiters
@@ -129,12 +161,14 @@ impl Worker {
                 .1
                 .insert(block - fill.blocks.start);
         }
-        let read = &mut self.reads[key];
-        if !stalled.is_empty() && read.stalled.is_empty() {
-            read.waits += 1;
-            self.devices.stall(file.state.identity.device, tenant, key);
+        if let Some(place) = stalled.iter().next()
+            && self.reads[key].stalled.is_empty()
+        {
+            self.reads[key].waits += 1;
+            self.devices
+                .stall(self.source(&file, id, first + place), tenant, key);
         }
-        read.stalled.0 |= stalled.0;
+        self.reads[key].stalled.0 |= stalled.0;
     }
 
     /// Gives the reads that found no room at their device another try.
@@ -178,14 +212,13 @@ impl Worker {
                     && self.may_fill(&file.state, id, block)
             };
             let run = (block..end).take_while(wanted).count() as u64;
-            if run > 0
-                && self
-                    .start_fill(tenant, file, id, block..block + run)
-                    .is_none()
-            {
+            if run == 0 {
+                block += 1;
+            } else if let Some(token) = self.start_fill(tenant, file, id, block..block + run) {
+                block = self.fills.fills[token].blocks.end;
+            } else {
                 break;
             }
-            block += run.max(1);
         }
         window
     }
@@ -195,7 +228,16 @@ impl Worker {
         id == file.id() && self.now_ns >= file.settled_at_ns() && !self.is_announced(file, block)
     }
 
-    /// Starts to read `blocks`, or as many from the first on as there is room for.
+    /// The device that would serve a miss of a block.
+    fn source(&self, file: &OpenFile, id: FileId, block: u64) -> u64 {
+        if self.store.is_on_flash(BlockKey::new(id, block)) {
+            FLASH
+        } else {
+            file.state.identity.device
+        }
+    }
+
+    /// Starts to read `blocks`, or as many from the first on as one device has, and has room for.
     fn start_fill(
         &mut self,
         tenant: TenantId,
@@ -203,19 +245,17 @@ impl Worker {
         id: FileId,
         blocks: Range<u64>,
     ) -> Option<usize> {
-        let wanted = (blocks.end - blocks.start) as u32;
+        let device = self.source(file, id, blocks.start);
+        let alike = |&block: &u64| self.source(file, id, block) == device;
+        let wanted = 1 + blocks.clone().skip(1).take_while(alike).count() as u32;
         let free_tokens = MAX_READS - self.fills.fills.len();
-        let flight = self.devices.take_off(
-            file.state.identity.device,
-            tenant,
-            wanted,
-            free_tokens,
-            self.now_ns,
-        )?;
+        let flight = self
+            .devices
+            .take_off(device, tenant, wanted, free_tokens, self.now_ns)?;
         let blocks = blocks.start..blocks.start + u64::from(flight.blocks);
         let token = self.fills.fills.vacant_key();
         let mut buffers = self.fills.spare.pop().unwrap_or_default();
-        let (frames, block_bytes) = (&mut self.store.shelf.frames, self.geometry.block_bytes());
+        let frames = &mut self.store.shelf.frames;
         for block in blocks.clone() {
             self.fills.reading.insert(BlockKey::new(id, block), token);
             buffers.frames.push(
@@ -225,6 +265,29 @@ impl Worker {
             );
         }
         buffers.frames.sort_unstable();
+        buffers.lengths.resize(buffers.frames.len(), None);
+        match self.store.shelf.flash.as_mut().filter(|_| device == FLASH) {
+            Some(flash) => {
+                for (place, block) in blocks.clone().enumerate() {
+                    flash.want(Piece { fill: token, place }, BlockKey::new(id, block));
+                }
+            }
+            None => self.read_origin(token, file, blocks.start, &mut buffers),
+        }
+        Some(self.fills.fills.insert(Fill {
+            file: file.clone(),
+            id,
+            blocks,
+            flight,
+            stale: false,
+            unanswered: buffers.frames.len(),
+            untimed: false,
+            buffers,
+        }))
+    }
+
+    fn read_origin(&mut self, token: usize, file: &OpenFile, first: u64, buffers: &mut Buffers) {
+        let (frames, block_bytes) = (&self.store.shelf.frames, self.geometry.block_bytes());
         for run in buffers.frames.chunk_by(|one, next| one.0 + 1 == next.0) {
             let iov_base = frames.bytes(run[0], 0, block_bytes).as_ptr().cast();
             buffers.parts.push(libc::iovec {
@@ -238,21 +301,62 @@ impl Worker {
             self.host.read(
                 token,
                 &file.origin,
-                self.geometry.start_of(blocks.start),
+                self.geometry.start_of(first),
                 &buffers.parts,
             )
         };
-        Some(self.fills.fills.insert(Fill {
-            file: file.clone(),
-            id,
-            blocks,
-            flight,
-            stale: false,
-            buffers,
-        }))
     }
 
+    /// Ends a fill from the origin.
     pub(super) fn end_fill(&mut self, token: usize, result: io::Result<usize>) {
+        let mut fill = self.fills.fills.remove(token);
+        let block_bytes = self.geometry.block_bytes();
+        if result
+            .as_ref()
+            .is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+            && fill.file.origin.give_up_direct()
+        {
+            tracing::warn!(
+                "an origin refuses O_DIRECT reads of {block_bytes} bytes: reading it through the page cache"
+            );
+        }
+        let bytes = result.ok();
+        self.devices
+            .land(&fill.flight, bytes, block_bytes, self.now_ns);
+        for (at, len) in (0..).step_by(block_bytes).zip(&mut fill.buffers.lengths) {
+            *len = bytes.map(|bytes| bytes.saturating_sub(at).min(block_bytes));
+        }
+        self.hand_over(fill, bytes.is_some());
+    }
+
+    /// Ends a fill for all of whose blocks flash has answered.
+    pub(super) fn end_flash_fill(&mut self, token: usize) {
+        let mut fill = self.fills.fills.remove(token);
+        let block_bytes = self.geometry.block_bytes();
+        let bytes = (!fill.untimed).then_some(fill.buffers.frames.len() * block_bytes);
+        self.devices
+            .land(&fill.flight, bytes, block_bytes, self.now_ns);
+        for (block, len) in fill.blocks.clone().zip(&mut fill.buffers.lengths) {
+            // It was the last block, and the file has grown since.
+            if !fill.stale
+                && len
+                    .take_if(|len| !self.is_whole(&fill.file, block, *len))
+                    .is_some()
+            {
+                self.store.invalidate(BlockKey::new(fill.id, block));
+            }
+        }
+        self.hand_over(fill, true);
+        self.resume_stalled_reads();
+    }
+
+    fn is_whole(&self, file: &OpenFile, block: u64, len: usize) -> bool {
+        len == self.geometry.block_bytes()
+            || len > 0 && self.geometry.start_of(block) + len as u64 >= file.state.size()
+    }
+
+    /// Gives a fill's blocks to the reads that wait, and then to the policy.
+    fn hand_over(&mut self, fill: Fill, succeeded: bool) {
         let Fill {
             file,
             id,
@@ -260,33 +364,24 @@ impl Worker {
             flight,
             stale,
             mut buffers,
-        } = self.fills.fills.remove(token);
-        let block_bytes = self.geometry.block_bytes();
-        self.devices.land(
-            &flight,
-            result.as_ref().ok().copied(),
-            block_bytes,
-            self.now_ns,
-        );
-        if result
-            .as_ref()
-            .is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
-            && file.origin.give_up_direct()
-        {
-            tracing::warn!(
-                "an origin refuses O_DIRECT reads of {block_bytes} bytes: reading it through the page cache"
-            );
-        }
-        let bytes = result.ok().filter(|_| !stale);
-        for ((place, block), &frame) in (0..).zip(blocks).zip(&buffers.frames) {
+            ..
+        } = fill;
+        let source = if flight.device == FLASH {
+            Served::Flash
+        } else {
+            Served::Miss
+        };
+        let mut lost = Blocks::default();
+        for ((place, block), &frame) in (0..).zip(blocks.clone()).zip(&buffers.frames) {
             let key = BlockKey::new(id, block);
             if !stale {
                 self.fills.reading.remove(&key);
             }
-            let len = bytes
-                .unwrap_or(0)
-                .saturating_sub(place as usize * block_bytes)
-                .min(block_bytes);
+            let Some(len) = buffers.lengths[place as usize].filter(|_| !stale) else {
+                lost.insert(place);
+                self.store.shelf.frames.free(frame);
+                continue;
+            };
             let waiters = buffers
                 .waiters
                 .iter()
@@ -296,10 +391,8 @@ impl Worker {
                 .clone()
                 .for_each(|read| self.copy_block(read, block, frame, len));
             // A read can fall short before the file's end. Nobody retries it: the client reads the rest.
-            let whole = len == block_bytes
-                || len > 0 && self.geometry.start_of(block) + len as u64 >= file.state.size();
-            if whole && id == file.state.id() {
-                let unread = waiters.clone().next().is_none();
+            if self.is_whole(&file, block, len) && id == file.state.id() {
+                let unread = waiters.clone().next().is_none().then_some(source);
                 let others = waiters
                     .map(|read| self.reads[read].tenant)
                     .filter(|&tenant| tenant != flight.tenant);
@@ -317,14 +410,21 @@ impl Worker {
                 self.store.shelf.frames.free(frame);
             }
         }
-        for (read, _) in buffers.waiters.drain(..) {
-            if bytes.is_none() {
+        for (read, wanted) in buffers.waiters.drain(..) {
+            if stale || !succeeded {
                 self.reads[read].fail();
+            } else if wanted.0 & lost.0 != 0 {
+                let mut again = Blocks::default();
+                for place in Blocks(wanted.0 & lost.0).iter() {
+                    again.insert(blocks.start + place - self.reads[read].first_block);
+                }
+                self.seek(read, again, false);
             }
             self.stop_waiting(read);
         }
         buffers.frames.clear();
         buffers.parts.clear();
+        buffers.lengths.clear();
         self.fills.spare.push(buffers);
     }
 }

@@ -42,6 +42,16 @@ impl Frames {
         self.free.push(frame);
     }
 
+    /// The first `len` bytes of a frame.
+    ///
+    /// # Safety
+    ///
+    /// Nothing may write to the frame while they are borrowed. Clients cannot: they map it read-only.
+    pub unsafe fn settled(&self, frame: FrameId, len: usize) -> &[u8] {
+        // SAFETY: the bytes are mapped, and the caller promises that they do not change.
+        unsafe { std::slice::from_raw_parts(self.bytes(frame, 0, len).as_ptr(), len) }
+    }
+
     /// `len` bytes of a frame, from its byte `offset` on.
     #[inline]
     pub fn bytes(&self, frame: FrameId, offset: usize, len: usize) -> Bytes<'_> {

@@ -64,6 +64,13 @@ impl FileLists {
         }
     }
 
+    /// See [`FileState::bind_for_flash`].
+    pub fn bind_for_flash(&self, id: FileId) -> bool {
+        self.lists
+            .get(&id)
+            .is_some_and(|list| list.file.bind_for_flash(id))
+    }
+
     /// The frames of a file, the newest first.
     pub fn frames(&self, id: FileId) -> impl Iterator<Item = FrameId> {
         let first = self

@@ -2,14 +2,15 @@
 //!
 //! A read goes through these modules in order. [`turns`] picks a lane and [`serve`] takes its
 //! request. [`read`] copies the blocks that the tenant holds. For the others it waits, either on the
-//! timer wheel for a delay that [`cost`] prices or on a [`fill`] from the origin. [`store`] keeps
-//! the policy, the frames and the shared index in step.
+//! timer wheel for a delay that [`cost`] prices or on a [`fill`] from [`flash`] or the origin.
+//! [`store`] keeps the policy, the frames and the shared index in step.
 
 mod clients;
 mod cost;
 mod counters;
 mod devices;
 mod fill;
+mod flash;
 mod frames;
 mod lists;
 mod operate;
@@ -30,6 +31,7 @@ use frcache_wire::mapping::Mapping;
 use slab::Slab;
 
 pub(crate) use clients::{Connection, ConnectionId};
+pub(crate) use cost::Speed;
 pub(crate) use thread::{Running, spawn};
 
 use crate::config::Config;
@@ -169,6 +171,7 @@ impl Worker {
         }
         self.run_commands();
         let served = self.take_turns();
+        self.poll_flash();
         let woken = self.poll_host();
         let sweeping = self.store.sweep();
         if self.now_ns >= self.chores_due_ns {
@@ -179,7 +182,9 @@ impl Worker {
             .next_ns()
             .map(|due_ns| due_ns.saturating_sub(self.now_ns));
         let timer_near = timer_in_ns.is_some_and(|span| span <= WAKE_MARGIN_NS);
+        let flash_in_ns = self.flash_due_in_ns();
         if served
+            || flash_in_ns == Some(0)
             || woken
             || sweeping
             || timer_near
@@ -194,6 +199,7 @@ impl Worker {
             timer_in_ns
                 .into_iter()
                 .chain(self.announcement_expires_in_ns())
+                .chain(flash_in_ns)
                 .min(),
         )
     }
@@ -226,6 +232,7 @@ impl Worker {
         for event in events.drain(..) {
             match event {
                 Event::Read(fill, result) => self.end_fill(fill, result),
+                Event::Bell(flash::BELL) => self.hear_flash_bell(),
                 Event::Bell(number) => self.hear_bell(ConnectionId(number)),
             }
         }

@@ -17,6 +17,9 @@ impl Worker {
     pub fn set_tenant(&mut self, tenant: TenantId, options: TenantOptions) {
         self.store
             .change(|cache, shelf| cache.set_tenant(tenant, options, shelf));
+        if let Some(tier) = self.tier() {
+            tier.set_weight(tenant, if options.active { options.weight } else { 0.0 });
+        }
         self.policy_changed();
     }
 
@@ -24,6 +27,9 @@ impl Worker {
     pub fn remove_tenant(&mut self, tenant: TenantId) {
         self.store
             .change(|cache, shelf| cache.remove_tenant(tenant, shelf));
+        if let Some(tier) = self.tier() {
+            tier.remove_tenant(tenant);
+        }
         self.store
             .shelf
             .displaced

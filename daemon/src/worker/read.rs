@@ -10,6 +10,7 @@ use frcache_wire::request::{Handle, Malformed, Span, Tag};
 use super::Worker;
 use super::clients::LaneRef;
 use super::counters::{Served, record};
+use super::devices::FLASH;
 use super::store::holding;
 use crate::files::OpenFile;
 
@@ -56,6 +57,10 @@ pub(super) struct Read {
     deadline_ns: u64,
     /// The blocks for which there was no room at the device.
     pub stalled: Blocks,
+    /// The blocks that were on flash when it came. They are counted at the reply, since flash may fail.
+    uncounted: Blocks,
+    /// Those that had to be read from the origin.
+    pub from_origin: Blocks,
     started_ns: u64,
     missed: bool,
 }
@@ -120,8 +125,8 @@ impl Worker {
                         .frames
                         .bytes(frame, part.start, part.len())
                         .copy_to(lane.memory.data(tag, at, part.len()));
-                    let hit = self.store.touch(tenant, frame);
-                    self.counters.note(tenant, &file.state, Served::hit_if(hit));
+                    let served = self.store.touch(tenant, frame);
+                    self.counters.note(tenant, &file.state, served);
                 }
                 None => left.insert(block - blocks.start),
             }
@@ -148,6 +153,8 @@ impl Worker {
             delayed: Blocks::default(),
             deadline_ns: 0,
             stalled: Blocks::default(),
+            uncounted: Blocks::default(),
+            from_origin: Blocks::default(),
             started_ns: self.now_ns,
             missed: false,
         });
@@ -168,7 +175,9 @@ impl Worker {
 
     /// Gets blocks that the index did not have under way. They are counted on the `first` try only.
     pub(super) fn seek(&mut self, key: usize, blocks: Blocks, first: bool) {
-        let (mut delayed, mut missing, mut fractions) = (Blocks::default(), Blocks::default(), 0.0);
+        let mut missing = Blocks::default();
+        // The blocks that owe a delay and the sum of its fractions, by whether flash has them too.
+        let mut owed = [(Blocks::default(), 0.0); 2];
         for place in blocks.iter() {
             let read = &self.reads[key];
             let (tenant, block) = (
@@ -181,14 +190,18 @@ impl Worker {
             {
                 None => {
                     missing.insert(place);
+                    if first && self.store.is_on_flash(block) {
+                        self.reads[key].uncounted.insert(place);
+                        continue;
+                    }
                     Served::Miss
                 }
-                Some((frame, delay)) if delay.is_none() => {
-                    Served::hit_if(self.take_block(key, block, frame))
-                }
+                Some((frame, delay)) if delay.is_none() => self.take_block(key, block, frame),
                 Some((_, delay)) => {
+                    let (delayed, fractions) =
+                        &mut owed[usize::from(self.store.is_on_flash(block))];
                     delayed.insert(place);
-                    fractions += delay.fraction();
+                    *fractions += delay.fraction();
                     Served::Delayed(delay.fraction())
                 }
             };
@@ -197,8 +210,11 @@ impl Worker {
                     .note(tenant, &self.reads[key].file.state, served);
             }
         }
-        if !delayed.is_empty() {
-            self.start_delay(key, delayed, fractions);
+        let devices = [self.reads[key].file.state.identity.device, FLASH];
+        for (device, (delayed, fractions)) in devices.into_iter().zip(owed) {
+            if !delayed.is_empty() {
+                self.start_delay(key, device, delayed, fractions);
+            }
         }
         if !missing.is_empty() {
             self.reads[key].missed = true;
@@ -217,8 +233,8 @@ impl Worker {
         Some(frame)
     }
 
-    /// Copies a cached block for a read that owes no more for it, and says whether that was a hit.
-    fn take_block(&mut self, key: usize, block: BlockKey, frame: FrameId) -> bool {
+    /// Copies a cached block for a read that owes no more for it, and says how it was served.
+    fn take_block(&mut self, key: usize, block: BlockKey, frame: FrameId) -> Served {
         self.copy_block(
             key,
             block.block(),
@@ -230,10 +246,10 @@ impl Worker {
 
     /// Neither the copy nor the join happens before the delay is over. Otherwise a client could
     /// peek at its data area, or ask twice and take the second answer.
-    fn start_delay(&mut self, key: usize, blocks: Blocks, fractions: f64) {
+    fn start_delay(&mut self, key: usize, device: u64, blocks: Blocks, fractions: f64) {
         let read = &mut self.reads[key];
         let count = blocks.0.count_ones();
-        let device = self.devices.get(read.file.state.identity.device);
+        let device = self.devices.get(device);
         let deadline_ns = device.delay(
             read.tenant,
             self.host.now_ns(),
@@ -299,6 +315,14 @@ impl Worker {
         }
         let read = self.reads.remove(key);
         self.devices.dequeue(read.tenant);
+        for place in read.uncounted.iter() {
+            let hit = read.served.is_some() && !read.from_origin.contains(place);
+            self.counters.note(
+                read.tenant,
+                &read.file.state,
+                if hit { Served::Flash } else { Served::Miss },
+            );
+        }
         if let Some(lane) = self.clients.lane(read.lane) {
             lane.waiting -= 1;
             lane.reply(read.tag, read.served);

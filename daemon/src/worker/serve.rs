@@ -6,7 +6,7 @@ use frcache_wire::request::{Malformed, Op, Request};
 
 use super::Worker;
 use super::clients::Lane;
-use super::counters::Served;
+
 use super::store::holding;
 
 /// How many requests are taken from a ring before their turn.
@@ -174,8 +174,8 @@ impl Worker {
         lane.backlog -= count;
         lane.log.drain(&lane.queue.log, count, |hit| {
             if let Some(file) = client.file(hit.handle) {
-                let hit = self.store.touch(tenant, FrameId(hit.frame));
-                self.counters.note(tenant, &file.state, Served::hit_if(hit));
+                let served = self.store.touch(tenant, FrameId(hit.frame));
+                self.counters.note(tenant, &file.state, served);
             }
         });
         let unlogged = lane.log.take_dropped(&lane.queue.log);

@@ -7,6 +7,8 @@ use foldhash::HashMap;
 use frcache_policy::{BlockKey, Cache, FileId, FrameId, Observer, TenantId};
 use frcache_wire::index::{Holding, Index, Place};
 
+use super::counters::Served;
+use super::flash::Flash;
 use super::frames::Frames;
 use super::lists::FileLists;
 use crate::files::FileState;
@@ -24,6 +26,9 @@ pub(super) struct Shelf {
     pub lists: FileLists,
     /// A bit for each frame that was read ahead and that nobody has asked for yet.
     unread: Vec<u64>,
+    /// Of those, the ones that were read from flash.
+    unread_from_flash: Vec<u64>,
+    pub flash: Option<Box<Flash>>,
     /// How many holdings the first tenant lost to reads of the second.
     pub displaced: HashMap<(TenantId, TenantId), u64>,
     pressure: bool,
@@ -46,6 +51,16 @@ impl Shelf {
         self.index
             .table()
             .insert(holding(tenant, key), Place::new(frame.0, short));
+    }
+
+    /// Marks a frame that was read ahead with how its first read is to be counted.
+    fn set_unread(&mut self, frame: FrameId, served: Served) {
+        let (word, bit) = (frame.index() / 64, 1 << (frame.0 % 64));
+        self.unread[word] |= bit;
+        self.unread_from_flash[word] &= !bit;
+        if served == Served::Flash {
+            self.unread_from_flash[word] |= bit;
+        }
     }
 
     fn vacate(&mut self, key: BlockKey, frame: FrameId) {
@@ -76,7 +91,14 @@ impl Observer for Shelf {
         }
     }
 
-    fn evicted(&mut self, key: BlockKey, frame: FrameId, _: Option<TenantId>, _: bool) {
+    fn evicted(&mut self, key: BlockKey, frame: FrameId, holder: Option<TenantId>, reused: bool) {
+        if let Some(flash) = &mut self.flash
+            && self.lists.bind_for_flash(key.file())
+        {
+            // SAFETY: the block has arrived, and nothing writes to its frame before it is freed.
+            let bytes = unsafe { self.frames.settled(frame, self.index.length(frame.0)) };
+            flash.offer(key, frame, bytes, holder, reused);
+        }
         self.vacate(key, frame);
     }
 }
@@ -104,6 +126,8 @@ impl Store {
         let shelf = Shelf {
             lists: FileLists::new(shard, frames.count()),
             unread: vec![0; frames.count().div_ceil(64)],
+            unread_from_flash: vec![0; frames.count().div_ceil(64)],
+            flash: None,
             frames,
             index,
             displaced: HashMap::default(),
@@ -122,25 +146,43 @@ impl Store {
         &self.cache
     }
 
+    pub fn parts(&mut self) -> (&Cache, &mut Shelf) {
+        (&self.cache, &mut self.shelf)
+    }
+
+    /// Whether a miss of the block would be served by flash.
+    pub fn is_on_flash(&self, key: BlockKey) -> bool {
+        self.shelf
+            .flash
+            .as_ref()
+            .is_some_and(|flash| flash.contains(key))
+    }
+
     /// The way to change the policy's state.
     pub fn change<T>(&mut self, change: impl FnOnce(&mut Cache, &mut Shelf) -> T) -> T {
         self.flush_touches();
         change(&mut self.cache, &mut self.shelf)
     }
 
-    /// Notes a holder's read, and says whether it was a hit. The first read of a block that was
-    /// read ahead is not: the origin was read for it, and the policy has counted that already.
+    /// Notes a holder's read, and says how it was served. The first read of a block that was
+    /// read ahead is no hit: a device was read for it, and the policy has counted that already.
     #[inline]
-    pub fn touch(&mut self, tenant: TenantId, frame: FrameId) -> bool {
+    pub fn touch(&mut self, tenant: TenantId, frame: FrameId) -> Served {
         if self.shelf.take_unread(frame) {
-            return false;
+            let from_flash =
+                self.shelf.unread_from_flash[frame.index() / 64] >> (frame.0 % 64) & 1 == 1;
+            return if from_flash {
+                Served::Flash
+            } else {
+                Served::Miss
+            };
         }
         if tenant != self.toucher || self.touched.len() == TOUCH_BATCH {
             self.flush_touches();
             self.toucher = tenant;
         }
         self.touched.push(frame);
-        true
+        Served::Hit
     }
 
     pub fn flush_touches(&mut self) {
@@ -150,12 +192,12 @@ impl Store {
         }
     }
 
-    /// Notes a read that the index did not answer and that owes no more delay. Says whether it was
-    /// a hit, as [`Store::touch`] does.
-    pub fn read(&mut self, tenant: TenantId, key: BlockKey, frame: FrameId) -> bool {
+    /// Notes a read that the index did not answer and that owes no more delay. Says how it was
+    /// served, as [`Store::touch`] does.
+    pub fn read(&mut self, tenant: TenantId, key: BlockKey, frame: FrameId) -> Served {
         if !self.cache.holds(tenant, frame) {
             self.change(|cache, shelf| cache.read(tenant, frame, shelf));
-            return true;
+            return Served::Hit;
         }
         // A crowded index has lost the holding, or the tenant's direct path is closed.
         if self
@@ -171,12 +213,13 @@ impl Store {
     }
 
     /// Offers a block that is not cached on behalf of the tenants that missed it. The first that
-    /// the policy admits pays for it and the others may join. The frame is freed if none is admitted.
+    /// the policy admits pays for it and the others may join. If none is admitted it goes to flash.
+    /// A block that was read ahead is `unread`, and that says where from.
     pub fn admit(
         &mut self,
         block: Arrival<'_>,
         tenants: impl IntoIterator<Item = TenantId>,
-        unread: bool,
+        unread: Option<Served>,
     ) {
         let Arrival {
             file,
@@ -188,10 +231,15 @@ impl Store {
         self.change(|cache, shelf| {
             shelf.index.set_length(frame.0, len);
             shelf.lists.insert(key.file(), file, frame);
-            shelf.unread[frame.index() / 64] |= u64::from(unread) << (frame.0 % 64);
-            let mut tenants = tenants.into_iter();
+            if let Some(served) = unread {
+                shelf.set_unread(frame, served);
+            }
+            let mut tenants = tenants.into_iter().peekable();
+            if let Some((flash, &reader)) = shelf.flash.as_mut().zip(tenants.peek()) {
+                flash.note_reader(frame, reader);
+            }
             if !tenants.any(|tenant| cache.admit(tenant, key, frame, shelf)) {
-                return shelf.vacate(key, frame);
+                return shelf.evicted(key, frame, None, false);
             }
             for tenant in tenants {
                 if !cache.holds(tenant, frame) {
@@ -201,8 +249,11 @@ impl Store {
         });
     }
 
-    /// Drops a block, if it is cached.
+    /// Drops a block from both tiers.
     pub fn invalidate(&mut self, key: BlockKey) {
+        if let Some(flash) = &mut self.shelf.flash {
+            flash.invalidate(key);
+        }
         if let Some(frame) = self.cache.find(key) {
             self.remove(key, frame);
         }
@@ -217,6 +268,9 @@ impl Store {
 
     pub fn retire(&mut self, file: FileId) {
         self.retired.push_back(file);
+        if let Some(flash) = &mut self.shelf.flash {
+            flash.retire(file);
+        }
     }
 
     /// Removes a few blocks of retired files, and says whether there may be more.

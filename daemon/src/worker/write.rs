@@ -124,7 +124,7 @@ impl Worker {
                     len,
                 },
                 [lane.tenant],
-                false,
+                None,
             );
         }
         Ok(true)

@@ -127,7 +127,7 @@ fn a_read_that_hangs_is_a_miss_after_ten_seconds() {
         max_delay_polls: u32::MAX,
         ..Faults::default()
     });
-    assert_eq!(rig.tier.read(key(1, 0), 0, 0), Read::Started);
+    assert_eq!(rig.tier.read(key(1, 0), 0), Read::Started);
 
     // The daemon itself is stopped for an hour, which says nothing about the device.
     rig.now += 3600 * SECOND;

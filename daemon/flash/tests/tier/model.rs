@@ -94,7 +94,7 @@ impl World {
     }
 
     fn read(&mut self, key: BlockKey, token: u64) {
-        match self.rig.tier.read(key, token, 0) {
+        match self.rig.tier.read(key, token) {
             Read::Ready(bytes) => {
                 let bytes = bytes.to_vec();
                 self.check(key, &bytes);

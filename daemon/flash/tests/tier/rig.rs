@@ -108,7 +108,7 @@ impl Rig {
     }
 
     pub fn get(&mut self, key: BlockKey) -> Option<Vec<u8>> {
-        match self.tier.read(key, 0, self.now) {
+        match self.tier.read(key, 0) {
             Read::Ready(bytes) => Some(bytes.to_vec()),
             Read::Started => self.wait(),
             Read::Absent => None,

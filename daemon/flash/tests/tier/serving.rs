@@ -59,7 +59,7 @@ fn every_block_size_works_on_every_shard_with_large_sectors() {
         }
         for (shard, tier) in (0..).zip(&mut tiers) {
             for block in 0..tier.capacity() {
-                assert_eq!(tier.read(key(1, block), 0, 0), Read::Started);
+                assert_eq!(tier.read(key(1, block), 0), Read::Started);
                 tier.poll(0);
                 assert!(tier.fetched().unwrap().bytes.unwrap() == vec![shard; size]);
             }
@@ -84,9 +84,9 @@ fn neighbours_share_a_read_and_a_full_queue_says_so() {
     rig.fill(ANN, 1, 0..2048);
     let before = disk.counts().reads;
     let started = (0..2048)
-        .take_while(|&block| rig.tier.read(key(1, block), block, 0) == Read::Started)
+        .take_while(|&block| rig.tier.read(key(1, block), block) == Read::Started)
         .count() as u64;
-    assert_eq!(rig.tier.read(key(1, 2047), 0, 0), Read::Busy);
+    assert_eq!(rig.tier.read(key(1, 2047), 0), Read::Busy);
     assert!(!rig.tier.can_read());
     rig.poll();
     for block in 0..started {
@@ -116,7 +116,7 @@ fn a_block_invalidated_at_any_point_of_its_write_does_not_come_back() {
 fn a_block_replaced_while_it_is_being_read_is_a_miss_and_the_new_one_stays() {
     let (_, mut rig) = Rig::new(4);
     rig.fill(ANN, 1, 0..1);
-    assert_eq!(rig.tier.read(key(1, 0), 0, 0), Read::Started);
+    assert_eq!(rig.tier.read(key(1, 0), 0), Read::Started);
     rig.tier.invalidate(key(1, 0));
     rig.offer(ANN, key(1, 0), b"new");
     rig.drain();
