@@ -109,9 +109,18 @@ impl Blocks {
             }))
     }
 
+    /// What follows `id` in [`holdings`](Self::holdings).
+    pub fn next_holding(&self, id: NodeId) -> Option<NodeId> {
+        let next = match self.holders.get(id as usize) {
+            Some(holders) => holders.first_extra,
+            None => self.extra(id).next_of_frame,
+        };
+        (next != NIL).then_some(next)
+    }
+
     #[inline]
     pub fn holding(&self, tenant: TenantId, frame: FrameId) -> Option<NodeId> {
-        if frame.0 >= self.frames() {
+        if frame.0 >= self.frames() || tenant.0 == NOBODY {
             return None;
         }
         if self.nodes[frame.0].tenant == tenant.0 {
@@ -170,6 +179,7 @@ impl Blocks {
         self.holders[frame.index()].count -= 1;
         if id == frame.0 {
             self.nodes[id].tenant = NOBODY;
+            self.nodes[id].flags &= !Node::UNREAD;
             return;
         }
         let first = self.holders[frame.index()].first_extra;

@@ -1,5 +1,10 @@
 //! A hash table of 32-bit values whose keys are stored elsewhere.
 
+/// Maps and sets with a fixed seed, so that a simulation can be replayed. Their keys are ids that
+/// the daemon gives out.
+pub(crate) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+pub(crate) type Set<K> = std::collections::HashSet<K, foldhash::fast::FixedState>;
+
 /// Mixes all the bits of `word` into all the bits of the result.
 #[inline]
 pub(crate) fn mix(word: u64) -> u64 {

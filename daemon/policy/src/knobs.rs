@@ -59,13 +59,15 @@ knobs! {
     sigma = 0.5 in 0.0..=1.0,
     /// `elastic`: how many times as long a read takes from flash as from DRAM.
     flash_latency_ratio = 6.0 in 1.0..=1e6,
-    /// `elastic`: a tenant whose rate of reads grows by this factor is suspected of cheating.
-    /// Zero turns detection off.
+    /// `elastic`: a tenant's rate on a file has jumped, as a cheater's does, if it grows by this
+    /// factor at once. Zero turns the detection of cheating off.
     cheat_threshold = 2.0 in 0.0..=1e3,
+    /// `elastic`: for how many periods a file stays on the block list.
+    cheat_sentence = 30.0 in 1.0..=1e6,
     /// `object-sharing`: how far a ripple may leave a tenant above its share, as a fraction of it.
     slack = 0.0 in 0.0..=0.5,
-    /// `opus` and `elastic`: how many of the latest reads the preferences are taken from, as a
-    /// multiple of the blocks that the cache holds.
+    /// `opus` and `elastic`: how many of a tenant's latest reads its preferences are taken from,
+    /// as a multiple of the blocks in its share.
     window = 16.0 in 0.01..=1e6,
     /// `opus` and `elastic`: the least time between two allocations, in seconds.
     period = 1.0 in 0.001..=86400.0,

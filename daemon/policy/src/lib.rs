@@ -19,22 +19,31 @@
 
 mod blocks;
 mod cache;
+mod curve;
+pub mod elastic;
 mod events;
+mod holdings;
 mod ids;
 mod index;
 mod knobs;
 mod nodes;
 mod options;
-mod problem;
+pub mod opus;
+mod planner;
+mod preferences;
 mod ranking;
 mod replacement;
 mod simulator;
 mod tenant;
+mod window;
+pub mod working_set;
 
-pub use cache::Cache;
+pub use cache::{Cache, PinError};
+pub use curve::Curve;
 pub use events::{Delay, Observer};
 pub use ids::{BlockKey, FileId, FrameId, TenantId};
 pub use knobs::{BadKnob, Knobs};
 pub use options::{Replacement, Sharing, TenantOptions, UnknownPolicy};
-pub use problem::{Problem, Solution};
+pub use planner::{Demand, Problem, Solution};
+pub use preferences::Preferences;
 pub use simulator::{Outcome, Simulator};

@@ -5,7 +5,8 @@
 
 use std::ops::{Index, IndexMut};
 
-use crate::BlockKey;
+use crate::index::Map;
+use crate::{BlockKey, FileId};
 
 pub(crate) type NodeId = u32;
 
@@ -37,6 +38,10 @@ impl Node {
     pub const CACHED: u8 = 1;
     /// On a frame's own node: the block was read again.
     pub const REUSED: u8 = 2;
+    /// The holding is kept out of the replacement policy's hands.
+    pub const PINNED: u8 = 4;
+    /// The block was read ahead or written, and this holder has not read it yet.
+    pub const UNREAD: u8 = 8;
 
     const VACANT: Self = Self {
         key: BlockKey(0),
@@ -62,6 +67,8 @@ pub(crate) struct List(NodeId);
 pub(crate) struct Nodes {
     nodes: Vec<Node>,
     free: NodeId,
+    /// The sizes of files, for the replacement policies that go by them.
+    pub file_blocks: Map<FileId, u64>,
 }
 
 impl Nodes {
@@ -69,7 +76,11 @@ impl Nodes {
         // Room that is reserved and not written costs no memory, and puts off moving the table.
         let mut nodes = Vec::with_capacity(frames as usize * 2 + 1024);
         nodes.resize(frames as usize, Node::VACANT);
-        Self { nodes, free: NIL }
+        Self {
+            nodes,
+            free: NIL,
+            file_blocks: Map::default(),
+        }
     }
 
     pub fn allocate(&mut self) -> NodeId {

@@ -92,9 +92,14 @@ pub enum Replacement {
     Slru,
     /// Three FIFO queues, which drop blocks that are read only once early.
     S3Fifo,
+    /// Whole files: the largest incomplete file goes first.
+    Life,
+    /// Whole files: the least read incomplete file goes first.
+    LfuF,
 }
 
-named!(Replacement, "replacement", Lru => "lru", Lfu => "lfu", Slru => "slru", S3Fifo => "s3-fifo");
+named!(Replacement, "replacement", Lru => "lru", Lfu => "lfu", Slru => "slru", S3Fifo => "s3-fifo",
+    Life => "life", LfuF => "lfu-f");
 
 /// What is chosen for one tenant.
 #[derive(Clone, Copy, Debug, PartialEq)]

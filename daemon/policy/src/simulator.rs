@@ -1,6 +1,9 @@
 //! A cache with no data and no devices, for tests and simulation.
 
-use crate::{BlockKey, Cache, Delay, FrameId, Knobs, Observer, Sharing, TenantId, TenantOptions};
+use crate::{
+    BlockKey, Cache, Delay, FileId, FrameId, Knobs, Observer, PinError, Sharing, TenantId,
+    TenantOptions,
+};
 
 /// How a read was served.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,13 +56,15 @@ pub struct Simulator {
     cache: Cache,
     free: Vec<FrameId>,
     reads: u64,
+    /// The time, if the caller keeps it.
+    now_ns: Option<u64>,
 }
 
 impl Simulator {
     /// How many reads pass between two rounds of background work.
     const ROUND: u64 = 256;
 
-    /// The time that a read stands for.
+    /// The time that a read stands for, until [`set_time`](Self::set_time) is called.
     pub const READ_NS: u64 = 1_000_000;
 
     /// An empty cache of `capacity` blocks.
@@ -68,6 +73,7 @@ impl Simulator {
             cache: Cache::new(capacity, capacity + 1, sharing, knobs),
             free: (0..=capacity).rev().map(FrameId).collect(),
             reads: 0,
+            now_ns: None,
         }
     }
 
@@ -92,6 +98,31 @@ impl Simulator {
     pub fn set_sharing(&mut self, sharing: Sharing, knobs: Knobs) {
         self.cache
             .set_sharing(sharing, knobs, &mut Recycler(&mut self.free, &mut ()));
+    }
+
+    /// Sets the time of the reads that follow, which `elastic` takes their rates from.
+    pub fn set_time(&mut self, now_ns: u64) {
+        self.now_ns = Some(now_ns);
+    }
+
+    /// See [`Cache::set_flash_capacity`].
+    pub fn set_flash_capacity(&mut self, blocks: u32) {
+        self.cache.set_flash_capacity(blocks);
+    }
+
+    /// See [`Cache::set_file_blocks`].
+    pub fn set_file_blocks(&mut self, file: FileId, blocks: u64) {
+        self.cache.set_file_blocks(file, blocks);
+    }
+
+    /// See [`Cache::pin`].
+    pub fn pin(&mut self, t: TenantId, file: FileId) -> Result<(), PinError> {
+        self.cache.pin(t, file)
+    }
+
+    /// See [`Cache::unpin`].
+    pub fn unpin(&mut self, t: TenantId, file: FileId) -> bool {
+        self.cache.unpin(t, file)
     }
 
     /// Drops a block, as a write does.
@@ -121,7 +152,7 @@ impl Simulator {
         }
         self.reads += 1;
         if self.reads.is_multiple_of(Self::ROUND) {
-            while cache.maintain(self.reads * Self::READ_NS, obs) {}
+            while cache.maintain(self.now_ns.unwrap_or(self.reads * Self::READ_NS), obs) {}
             if let Some(problem) = cache.take_problem() {
                 cache.apply(problem.solve(), obs);
             }

@@ -1,8 +1,11 @@
 //! One tenant's account.
 
+use crate::curve::Sampler;
+use crate::holdings::Holdings;
 use crate::nodes::Nodes;
-use crate::replacement::Order;
-use crate::{TenantId, TenantOptions};
+use crate::planner::Grant;
+use crate::window::Window;
+use crate::{BlockKey, TenantId, TenantOptions};
 
 /// Charges and shares count in this many parts of a block. Every number up to 22 divides it.
 pub(crate) const UNIT: i64 = 232_792_560;
@@ -24,7 +27,18 @@ pub(crate) fn in_blocks(units: i64) -> f64 {
 
 pub(crate) struct Tenant {
     pub options: TenantOptions,
-    pub order: Order,
+    /// The cache's count of reads when it was added.
+    pub born: u64,
+    pub holdings: Holdings,
+    pub sampler: Sampler,
+    pub window: Window,
+    pub grant: Grant,
+    /// Its part of the active tenants' weights.
+    pub fraction: f64,
+    /// How far a ripple may leave it above a hard share.
+    pub slack: i64,
+    /// Whether it is on the cache's list of overdrawn tenants.
+    pub is_listed: bool,
     pub charge: i64,
     pub share: i64,
     pub held: u32,
@@ -33,15 +47,29 @@ pub(crate) struct Tenant {
 }
 
 impl Tenant {
-    pub fn new(options: TenantOptions, nodes: &mut Nodes) -> Self {
+    pub fn new(options: TenantOptions, nodes: &mut Nodes, born: u64) -> Self {
         Self {
             options,
-            order: Order::new(options.replacement, nodes),
+            born,
+            holdings: Holdings::new(options.replacement, nodes),
+            sampler: Sampler::new(),
+            window: Window::new(),
+            grant: Grant::Nothing,
+            fraction: 0.0,
+            slack: 0,
+            is_listed: false,
             charge: 0,
             share: 0,
             held: 0,
             shared: 0,
         }
+    }
+
+    /// Every read comes here once, whether it hits or not.
+    #[inline(always)]
+    pub fn note(&mut self, key: BlockKey, now_ns: u64) {
+        self.sampler.read(key);
+        self.window.read(key, now_ns);
     }
 
     /// Its weight in millionths, so that equal weights give exactly equal shares.

@@ -1,7 +1,6 @@
 //! An audit of the accounts.
 
 use super::Cache;
-use crate::replacement::Policy;
 use crate::tenant::{UNIT, parts};
 use crate::{FrameId, TenantId};
 
@@ -78,7 +77,7 @@ impl Cache {
             );
             let mut listed = 0;
             for id in tenant
-                .order
+                .holdings
                 .lists()
                 .into_iter()
                 .flat_map(|list| nodes.iter(list))
@@ -93,6 +92,18 @@ impl Cache {
                 listed == tenant.held,
                 "{t:?} lists {listed} of its {} holdings",
                 tenant.held
+            );
+            ensure!(
+                tenant.holdings.is_sound(nodes),
+                "{t:?} has a holding on the wrong list"
+            );
+            ensure!(
+                tenant.is_listed == self.overdrawn.contains(&t),
+                "{t:?} is wrong about being listed"
+            );
+            ensure!(
+                tenant.is_listed || !self.rule.is_overdrawn(tenant),
+                "{t:?} is overdrawn, and nothing will mend that"
             );
             charges += tenant.charge;
             shares += tenant.share;

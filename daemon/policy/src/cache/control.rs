@@ -1,14 +1,13 @@
 //! Live changes, and the background work that follows them.
 
-use super::room::WORK;
 use super::{Cache, Rule};
 use crate::nodes::NodeId;
-use crate::replacement::{Order, Policy};
 use crate::tenant::{Tenant, UNIT};
-use crate::{Knobs, Observer, Problem, Sharing, Solution, TenantId, TenantOptions};
+use crate::{Knobs, Observer, Sharing, TenantId, TenantOptions};
 
 impl Cache {
-    /// Adds a tenant or changes one. Charges converge on the new shares as blocks are read.
+    /// Adds a tenant or changes one. Charges converge on the new shares as blocks are read, and
+    /// under hard shares as [`maintain`](Self::maintain) is called.
     ///
     /// # Panics
     /// If `t` is not below [`TenantId::LIMIT`].
@@ -17,17 +16,14 @@ impl Cache {
         if self.tenants.0.len() <= t.index() {
             self.tenants.0.resize_with(t.index() + 1, || None);
         }
-        let nodes = &mut self.blocks.nodes;
-        let tenant = self.tenants.0[t.index()].get_or_insert_with(|| Tenant::new(options, nodes));
+        self.clock += 1;
+        let (nodes, clock) = (&mut self.blocks.nodes, self.clock);
+        let tenant =
+            self.tenants.0[t.index()].get_or_insert_with(|| Tenant::new(options, nodes, clock));
         if tenant.options.replacement != options.replacement {
-            let old = std::mem::replace(&mut tenant.order, Order::new(options.replacement, nodes));
-            for list in old.lists() {
-                while let Some(id) = nodes.oldest(list) {
-                    nodes.unlink(id);
-                    tenant.order.insert(nodes, id);
-                }
-                nodes.free_list(list);
-            }
+            tenant
+                .holdings
+                .set_replacement(options.replacement, nodes, clock);
         }
         tenant.options = options;
         self.divide();
@@ -38,7 +34,7 @@ impl Cache {
         let Some(tenant) = self.tenants.get(t) else {
             return;
         };
-        let lists = tenant.order.lists();
+        let lists = tenant.holdings.lists();
         let held: Vec<NodeId> = lists
             .iter()
             .flat_map(|&list| self.blocks.nodes.iter(list))
@@ -50,51 +46,51 @@ impl Cache {
             .into_iter()
             .for_each(|list| self.blocks.nodes.free_list(list));
         self.tenants.0[t.index()] = None;
+        self.overdrawn.retain(|&other| other != t);
         self.divide();
     }
 
-    /// Changes the sharing policy or its knobs, keeping what is cached.
+    /// Changes the sharing policy or its knobs, keeping what is cached. A knob that is out of
+    /// range takes its default.
     pub fn set_sharing(&mut self, sharing: Sharing, knobs: Knobs, _obs: &mut impl Observer) {
-        (self.sharing, self.knobs, self.rule) = (sharing, knobs.within_range(), Rule::of(sharing));
+        if sharing != self.sharing {
+            (self.sharing, self.rule) = (sharing, Rule::of(sharing));
+            self.forget_allocation();
+        }
+        self.knobs = knobs.within_range();
         self.divide();
     }
 
-    /// Works out every tenant's share.
-    fn divide(&mut self) {
+    /// Works out every tenant's share, and all that depends on it.
+    pub(super) fn divide(&mut self) {
         let claims: u64 = self.tenants.iter().map(|(_, tenant)| tenant.claim()).sum();
         let whole = u128::from(self.capacity) * UNIT as u128;
         for (_, tenant) in self.tenants.iter_mut() {
+            tenant.fraction = tenant.claim() as f64 / claims.max(1) as f64;
             tenant.share = (whole * u128::from(tenant.claim()) / u128::from(claims.max(1))) as i64;
-            tenant.order.set_share((tenant.share / UNIT) as u32);
+            tenant.sampler.set_share((tenant.share / UNIT) as u32);
         }
+        self.follow_allocation();
+        let slack = if self.rule == Rule::Allocated {
+            self.knobs.slack
+        } else {
+            0.0
+        };
         self.ranking.reset(self.tenants.0.len());
-    }
-
-    /// Does a bounded amount of background work, and returns true if more is waiting.
-    pub fn maintain(&mut self, _now_ns: u64, obs: &mut impl Observer) -> bool {
-        let mut work = 0;
         for t in (0..self.tenants.0.len() as u16).map(TenantId) {
-            while self.rule.is_hard()
-                && self
-                    .tenants
-                    .get(t)
-                    .is_some_and(|tenant| tenant.options.active && self.rule.excess(tenant) > 0)
-                && let Some(id) = self.victim(t)
-            {
-                work += self.push_out(id, None, obs);
-                if work >= WORK {
-                    return true;
-                }
+            if let Some(tenant) = self.tenants.get_mut(t) {
+                tenant.slack = (tenant.share as f64 * slack) as i64;
+                tenant.holdings.set_share((tenant.share / UNIT) as u32);
+                self.list_if_overdrawn(t);
             }
         }
-        false
     }
 
-    /// An allocation that is due, to be solved off the worker.
-    pub fn take_problem(&mut self) -> Option<Problem> {
-        None
+    /// Tells the time, does some tens of microseconds of background work at most, and returns true
+    /// if more is waiting.
+    pub fn maintain(&mut self, now_ns: u64, obs: &mut impl Observer) -> bool {
+        self.now_ns = self.now_ns.max(now_ns);
+        self.review_if_crowded();
+        self.sweep(obs) | self.catch_up(obs)
     }
-
-    /// Puts a solved allocation in force.
-    pub fn apply(&mut self, _solution: Solution, _obs: &mut impl Observer) {}
 }

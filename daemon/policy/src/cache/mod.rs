@@ -1,16 +1,23 @@
 //! One shard's accounts.
 
+mod charges;
 mod check;
 mod control;
-mod holdings;
+mod files;
+mod periods;
 mod reads;
 mod room;
+mod sweep;
+
+pub use files::PinError;
+use periods::Periods;
+use sweep::Sweep;
 
 use crate::blocks::Blocks;
 use crate::nodes::List;
 use crate::ranking::Ranking;
 use crate::tenant::{Tenants, in_blocks};
-use crate::{BlockKey, FrameId, Knobs, Sharing, TenantId};
+use crate::{BlockKey, Curve, FrameId, Knobs, Sharing, TenantId};
 
 /// How room is made. Several sharing policies have the same rule, and differ in shares or delays.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +30,8 @@ enum Rule {
     Allocated,
     /// When the cache is full, the tenant whose victim has gone longest unread releases.
     Oldest,
+    /// Blocks that the plan has no place for lose their holders, and go first.
+    Planned,
 }
 
 impl Rule {
@@ -52,8 +61,19 @@ pub struct Cache {
     ranking: Ranking,
     /// Cached blocks with no holder, which are the first to go.
     orphans: List,
-    /// Reads so far.
+    /// Tenants that may be above a hard share.
+    overdrawn: Vec<TenantId>,
+    /// A miss gave up before it had freed a frame.
+    starved: bool,
+    /// The work and the releases that the call in hand has caused.
+    work: u32,
+    releases: u32,
+    ripples: [u64; 17],
+    sweep: Sweep,
+    periods: Periods,
+    /// Counts reads, and the changes that must be ordered among them.
     clock: u64,
+    now_ns: u64,
 }
 
 impl Cache {
@@ -69,7 +89,15 @@ impl Cache {
             blocks,
             tenants: Tenants::default(),
             ranking: Ranking::new(),
+            overdrawn: Vec::with_capacity(TenantId::LIMIT),
+            starved: false,
+            work: 0,
+            releases: 0,
+            ripples: [0; 17],
+            sweep: Sweep::new(frames),
+            periods: Periods::default(),
             clock: 0,
+            now_ns: 0,
         }
     }
 
@@ -124,10 +152,23 @@ impl Cache {
         self.tenants.get(t).is_some()
     }
 
-    /// Whether even the tenant's own holdings owe a delay now.
-    #[inline]
-    pub fn taxed(&self, _t: TenantId) -> bool {
-        false
+    /// What the tenant's reads would have got alone, since it was added or
+    /// [reset](Self::reset_statistics).
+    pub fn curve(&self, t: TenantId) -> Option<Curve> {
+        self.tenants.get(t).map(|tenant| tenant.sampler.curve())
+    }
+
+    /// How many misses and joins caused no release, one, two and so on; the last is for 16 or more.
+    pub fn ripples(&self) -> &[u64] {
+        &self.ripples
+    }
+
+    /// Starts the curves and the count of ripples again.
+    pub fn reset_statistics(&mut self) {
+        self.ripples.fill(0);
+        self.tenants
+            .iter_mut()
+            .for_each(|(_, tenant)| tenant.sampler.reset());
     }
 
     /// The tenant's parts of the blocks that it holds, added up.

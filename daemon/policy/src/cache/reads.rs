@@ -4,7 +4,6 @@ use std::hint::black_box;
 
 use super::{Cache, Rule};
 use crate::nodes::{NIL, Node, NodeId};
-use crate::replacement::Policy;
 use crate::tenant::{UNIT, parts};
 use crate::{BlockKey, Delay, FrameId, Observer, Sharing, TenantId};
 
@@ -15,6 +14,9 @@ impl Cache {
     /// What `t` must wait before it may read this cached block.
     #[inline]
     pub fn quote(&self, t: TenantId, frame: FrameId) -> Delay {
+        if self.rule == Rule::Planned {
+            return self.tax(t);
+        }
         if self.holds(t, frame) {
             return Delay::NONE;
         }
@@ -59,9 +61,10 @@ impl Cache {
         let nodes = &mut self.blocks.nodes;
         for (frame, &id) in frames.iter().zip(ids).filter(|(_, id)| **id != NIL) {
             self.clock += 1;
-            nodes[frame.0].flags |= Node::REUSED;
-            nodes[id].stamp = self.clock;
-            tenant.order.hit(nodes, id);
+            tenant.note(nodes[id].key, self.now_ns);
+            if tenant.holdings.hit(nodes, id, self.clock) {
+                nodes[frame.0].flags |= Node::REUSED;
+            }
         }
         if self.rule == Rule::Oldest {
             self.ranking.mark(t);
@@ -72,20 +75,26 @@ impl Cache {
         let Some(key) = self.key_of(frame).filter(|_| self.has_tenant(t)) else {
             return;
         };
-        self.clock += 1;
+        self.begin();
+        self.tenants[t].note(key, self.now_ns);
         self.blocks.nodes[frame.0].flags |= Node::REUSED;
         let holders = self.blocks.holder_count(frame);
-        if !self.room_to_join(t, key, parts(holders + 1).1, obs) {
-            return self.tenants[t].order.passed(&mut self.blocks.nodes, key);
+        if self.may_hold(t, key) && self.room_to_join(t, key, parts(holders + 1).1, obs) {
+            if holders == 0 {
+                self.blocks.nodes.unlink(frame.0);
+            }
+            self.hold(t, frame, 0, obs);
+        } else {
+            if holders == 0 {
+                self.blocks.nodes.move_to(self.orphans, frame.0);
+            }
+            self.tenants[t].holdings.passed(&mut self.blocks.nodes, key);
         }
-        if holders == 0 {
-            self.blocks.nodes.unlink(frame.0);
-        }
-        self.hold(t, frame, obs);
+        self.finish(t, obs);
     }
 
-    /// A miss's data has arrived in `frame`, and `key` is not cached. Returns false if the block is
-    /// served but not cached: the frame then stays the caller's.
+    /// A miss's data has arrived in `frame`, and `key` is not cached. This counts as the read.
+    /// Returns false if the block is served but not cached: the frame then stays the caller's.
     pub fn admit(
         &mut self,
         t: TenantId,
@@ -93,28 +102,74 @@ impl Cache {
         frame: FrameId,
         obs: &mut impl Observer,
     ) -> bool {
+        let Some(tenant) = self.tenants.get_mut(t) else {
+            return false;
+        };
+        tenant.note(key, self.now_ns);
+        let cached = self.take_in(t, key, frame, 0, obs);
+        if !cached {
+            self.tenants[t].holdings.passed(&mut self.blocks.nodes, key);
+        }
+        cached
+    }
+
+    /// As [`admit`](Self::admit), for a block that was read ahead or written: the first read of it
+    /// is still to come, and is not taken for a second.
+    pub fn admit_unread(
+        &mut self,
+        t: TenantId,
+        key: BlockKey,
+        frame: FrameId,
+        obs: &mut impl Observer,
+    ) -> bool {
+        let Some(tenant) = self.tenants.get_mut(t) else {
+            return false;
+        };
+        tenant.sampler.place(key);
+        self.take_in(t, key, frame, Node::UNREAD, obs)
+    }
+
+    fn take_in(
+        &mut self,
+        t: TenantId,
+        key: BlockKey,
+        frame: FrameId,
+        flags: u8,
+        obs: &mut impl Observer,
+    ) -> bool {
         debug_assert!(self.find(key).is_none() && self.key_of(frame).is_none());
-        if !self.has_tenant(t) {
+        if self.sweep.is_forgetting(key.file()) {
             return false;
         }
-        self.clock += 1;
-        if !self.room_for_miss(t, key, obs) {
-            self.tenants[t].order.passed(&mut self.blocks.nodes, key);
-            return false;
+        self.begin();
+        let to_hold = self.may_hold(t, key);
+        let cached = if to_hold {
+            self.room_for_miss(t, key, obs)
+        } else {
+            self.evict_orphan(obs)
+        };
+        if cached {
+            self.blocks.insert(key, frame);
+            match to_hold {
+                true => self.hold(t, frame, flags, obs),
+                false => self.orphan(frame, t),
+            }
         }
-        self.blocks.insert(key, frame);
-        self.hold(t, frame, obs);
-        true
+        self.finish(t, obs);
+        cached
     }
 
     /// A cheap guess at what [`admit`](Self::admit) would answer, so that read-ahead is not wasted.
     pub fn would_admit(&self, t: TenantId, key: BlockKey) -> bool {
-        self.tenants.get(t).is_some_and(|tenant| {
-            let spare = !self.rule.is_hard() && self.len() < self.capacity;
-            spare
-                || self.rule == Rule::Oldest
-                || self.rule.excess(tenant) + UNIT <= 0
-                || (tenant.held > 0 && tenant.order.wants(&self.blocks.nodes, key))
-        })
+        let Some(tenant) = self.tenants.get(t) else {
+            return false;
+        };
+        let spare = self.len() < self.capacity || self.blocks.nodes.oldest(self.orphans).is_some();
+        (spare && !self.rule.is_hard())
+            || (self.may_hold(t, key)
+                && (matches!(self.rule, Rule::Oldest | Rule::Planned)
+                    || self.rule.excess(tenant) + UNIT <= 0
+                    || (tenant.held > tenant.holdings.pinned()
+                        && tenant.holdings.wants(&self.blocks.nodes, key))))
     }
 }

@@ -3,12 +3,17 @@
 use super::{Cache, Rule};
 use crate::nodes::NodeId;
 use crate::ranking::Ranking;
-use crate::replacement::Policy;
 use crate::tenant::{Tenant, UNIT};
 use crate::{BlockKey, Observer, TenantId};
 
-/// The most holders that one call visits while releasing, give or take one block's.
-pub(super) const WORK: u32 = 4096;
+/// What a release counts as work, beside one for each holder of the block.
+pub(super) const RELEASE: u32 = 15;
+
+/// The work that one read may cause.
+const READ_WORK: u32 = Cache::MOST_RELEASES * (RELEASE + 1);
+
+/// The work of one background step.
+const STEP_WORK: u32 = 1024;
 
 impl Rule {
     /// Whether a share binds even while there are free frames.
@@ -24,16 +29,85 @@ impl Rule {
             _ => tenant.charge - tenant.share,
         }
     }
+
+    /// Whether the tenant must release without waiting for anyone to need the room.
+    #[inline]
+    pub(super) fn is_overdrawn(self, tenant: &Tenant) -> bool {
+        self.is_hard() && tenant.options.active && self.excess(tenant) > tenant.slack
+    }
 }
 
 impl Cache {
+    /// The most releases that one call causes. A miss that needs more is served and not cached,
+    /// and [`maintain`](Self::maintain) carries on from there.
+    pub const MOST_RELEASES: u32 = 2048;
+
+    /// A miss or a join begins.
+    #[inline]
+    pub(super) fn begin(&mut self) {
+        self.clock += 1;
+        (self.work, self.releases) = (0, 0);
+    }
+
+    /// It ends, with the ripple that it caused. Under the only rule that has ripples, blocks outlive
+    /// their holders, so the block that is being read stays cached.
+    #[inline]
+    pub(super) fn finish(&mut self, t: TenantId, obs: &mut impl Observer) {
+        if self.rule == Rule::Allocated {
+            self.ripple(Some(t), READ_WORK, obs);
+        }
+        self.ripples[(self.releases as usize).min(self.ripples.len() - 1)] += 1;
+    }
+
+    /// Has overdrawn tenants release. A release only raises others' charges, so the order in which
+    /// they do so does not change where it ends.
+    fn ripple(&mut self, by: Option<TenantId>, most_work: u32, obs: &mut impl Observer) {
+        while self.work < most_work
+            && let Some(t) = self.overdrawn.pop()
+        {
+            self.tenants[t].is_listed = false;
+            if self.rule.is_overdrawn(&self.tenants[t])
+                && let Some(id) = self.victim(t)
+            {
+                self.push_out(id, by, obs);
+                self.list_if_overdrawn(t);
+            }
+        }
+    }
+
+    pub(super) fn list_if_overdrawn(&mut self, t: TenantId) {
+        let tenant = &mut self.tenants[t];
+        if self.rule.is_overdrawn(tenant) && !std::mem::replace(&mut tenant.is_listed, true) {
+            self.overdrawn.push(t);
+        }
+    }
+
+    /// Takes one step with the releases that reads left undone, and returns true if there are more.
+    pub(super) fn catch_up(&mut self, obs: &mut impl Observer) -> bool {
+        self.work = 0;
+        self.ripple(None, STEP_WORK, obs);
+        while self.starved && self.work < STEP_WORK {
+            // For a read that is yet to come, no tenant goes below what it would hold alone.
+            let giver = self.next_to_release().filter(|&(t, _)| {
+                self.rule == Rule::Oldest || Rule::Alone.excess(&self.tenants[t]) > 0
+            });
+            let full =
+                self.len() >= self.capacity && self.blocks.nodes.oldest(self.orphans).is_none();
+            match giver.filter(|_| full).and_then(|(t, _)| self.victim(t)) {
+                Some(id) => _ = self.push_out(id, None, obs),
+                None => self.starved = false,
+            }
+        }
+        self.starved || !self.overdrawn.is_empty()
+    }
+
     /// The tenant that should release next, and its rank.
     #[inline]
-    pub(super) fn next_to_release(&mut self) -> Option<(TenantId, i64)> {
+    fn next_to_release(&mut self) -> Option<(TenantId, i64)> {
         let (rule, nodes) = (self.rule, &mut self.blocks.nodes);
         self.ranking.winner(|t| match self.tenants.get_mut(t) {
             Some(tenant) if rule == Rule::Oldest => tenant
-                .order
+                .holdings
                 .victim(nodes)
                 .map_or(Ranking::OUT, |id| -(nodes[id].stamp as i64)),
             Some(tenant) if tenant.held > 0 => rule.excess(tenant),
@@ -45,21 +119,22 @@ impl Cache {
     #[inline]
     fn next_with(&mut self, t: TenantId, cost: i64) -> TenantId {
         let own = self.rule.excess(&self.tenants[t]) + cost;
+        let others_first = matches!(self.rule, Rule::Oldest | Rule::Planned);
         match self.next_to_release() {
-            Some((other, rank)) if self.rule == Rule::Oldest || rank > own => other,
+            Some((other, rank)) if others_first || rank > own => other,
             _ => t,
         }
     }
 
     #[inline]
-    pub(super) fn victim(&mut self, t: TenantId) -> Option<NodeId> {
-        self.tenants[t].order.victim(&mut self.blocks.nodes)
+    fn victim(&mut self, t: TenantId) -> Option<NodeId> {
+        self.tenants[t].holdings.victim(&mut self.blocks.nodes)
     }
 
     /// The holding that `t` would give up for `key`, if it values any less.
     #[inline]
     fn victim_for(&mut self, t: TenantId, key: BlockKey) -> Option<NodeId> {
-        let wanted = self.tenants[t].order.wants(&self.blocks.nodes, key);
+        let wanted = self.tenants[t].holdings.wants(&self.blocks.nodes, key);
         if wanted { self.victim(t) } else { None }
     }
 
@@ -73,18 +148,21 @@ impl Cache {
         if self.rule.is_hard() && !self.room_in_share(t, key, UNIT, obs) {
             return false;
         }
-        let mut work = 0;
         while self.len() >= self.capacity && !self.evict_orphan(obs) {
+            if self.work >= READ_WORK {
+                self.starved = true;
+                return false;
+            }
             let giver = self.next_with(t, UNIT);
             let victim = if giver == t {
                 self.victim_for(t, key)
             } else {
                 self.victim(giver)
             };
-            match victim {
-                Some(id) if work < WORK => work += self.push_out(id, Some(t), obs),
-                _ => return false,
-            }
+            let Some(id) = victim else {
+                return false;
+            };
+            self.push_out(id, Some(t), obs);
         }
         true
     }
@@ -98,7 +176,7 @@ impl Cache {
         obs: &mut impl Observer,
     ) -> bool {
         match self.rule {
-            Rule::Oldest => true,
+            Rule::Oldest | Rule::Planned => true,
             Rule::Alone => self.room_in_share(t, key, UNIT, obs),
             Rule::Allocated => self.room_in_share(t, key, cost, obs),
             Rule::Furthest => {
@@ -109,8 +187,8 @@ impl Cache {
         }
     }
 
-    /// Has `t` release its own holdings until `cost` more leaves it within its share, or no further
-    /// above than it was. Returns false if it would rather keep them.
+    /// Has `t` release its own holdings until `cost` more leaves it within its share or, if the
+    /// share is not hard, no further above than it was. Returns false if it would rather keep them.
     fn room_in_share(
         &mut self,
         t: TenantId,
@@ -118,13 +196,18 @@ impl Cache {
         cost: i64,
         obs: &mut impl Observer,
     ) -> bool {
-        let allowed = self.rule.excess(&self.tenants[t]).max(0);
-        let mut work = 0;
-        while self.rule.excess(&self.tenants[t]) + cost > allowed && work < WORK {
-            match self.victim_for(t, key) {
-                Some(id) => work += self.push_out(id, Some(t), obs),
-                None => return false,
-            }
+        let binds = self.rule.is_hard() && self.tenants[t].options.active;
+        let allowed = if binds {
+            0
+        } else {
+            self.rule.excess(&self.tenants[t]).max(0)
+        };
+        // Half the work is kept for finding a frame.
+        while self.rule.excess(&self.tenants[t]) + cost > allowed && self.work < READ_WORK / 2 {
+            let Some(id) = self.victim_for(t, key) else {
+                return false;
+            };
+            self.push_out(id, Some(t), obs);
         }
         true
     }

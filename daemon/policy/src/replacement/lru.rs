@@ -32,6 +32,10 @@ impl Policy for Lru {
         nodes.oldest(self.0)
     }
 
+    fn first_read(&mut self, nodes: &mut Nodes, id: NodeId) {
+        self.hit(nodes, id);
+    }
+
     fn lists(&self) -> Vec<List> {
         vec![self.0]
     }

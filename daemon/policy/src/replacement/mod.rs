@@ -1,10 +1,12 @@
 //! Each tenant's order of its own holdings. A new policy is one file and a line of `orders!`.
 
+mod heap;
 mod history;
 mod lfu;
 mod lru;
 mod s3fifo;
 mod slru;
+mod whole_files;
 
 use crate::nodes::{List, NodeId, Nodes};
 use crate::{BlockKey, Replacement};
@@ -19,6 +21,9 @@ pub(crate) trait Policy {
 
     /// The tenant has read a block that it holds.
     fn hit(&mut self, nodes: &mut Nodes, id: NodeId);
+
+    /// The tenant has read a block that was inserted ahead of that read, and counted then.
+    fn first_read(&mut self, _nodes: &mut Nodes, _id: NodeId) {}
 
     /// The holding ends: `pushed_out` for want of room, or else by invalidation.
     fn remove(&mut self, nodes: &mut Nodes, id: NodeId, pushed_out: bool);
@@ -77,6 +82,9 @@ macro_rules! orders {
             fn wants(&self, nodes: &Nodes, key: BlockKey) -> bool {
                 match self { $(Self::$variant(p) => p.wants(nodes, key)),+ }
             }
+            fn first_read(&mut self, nodes: &mut Nodes, id: NodeId) {
+                match self { $(Self::$variant(p) => p.first_read(nodes, id)),+ }
+            }
             fn passed(&mut self, nodes: &mut Nodes, key: BlockKey) {
                 match self { $(Self::$variant(p) => p.passed(nodes, key)),+ }
             }
@@ -90,4 +98,5 @@ macro_rules! orders {
     };
 }
 
-orders!(Lru => lru::Lru, Lfu => lfu::Lfu, Slru => slru::Slru, S3Fifo => s3fifo::S3Fifo);
+orders!(Lru => lru::Lru, Lfu => lfu::Lfu, Slru => slru::Slru, S3Fifo => s3fifo::S3Fifo,
+    Life => whole_files::Life, LfuF => whole_files::LfuF);

@@ -1,10 +1,10 @@
 //! Beginning and ending holdings. Every change to a charge is made here.
 
-use super::{Cache, Rule};
+use super::Cache;
+use super::room::RELEASE;
 use crate::nodes::{Node, NodeId};
-use crate::replacement::Policy;
 use crate::tenant::{UNIT, parts};
-use crate::{FrameId, Observer, TenantId};
+use crate::{FrameId, Observer, Sharing, TenantId};
 
 impl Cache {
     /// Adds the block's cost to its holders' accounts, or with a `sign` of -1 takes it off.
@@ -24,16 +24,23 @@ impl Cache {
                 .shared
                 .wrapping_add_signed(sign * i32::from(count > 1));
             self.ranking.mark(t);
+            if sign > 0
+                && self.rule.is_overdrawn(tenant)
+                && !std::mem::replace(&mut tenant.is_listed, true)
+            {
+                self.overdrawn.push(t);
+            }
         }
     }
 
     /// Makes `t` a holder of a cached block that is not among the orphans.
-    pub(super) fn hold(&mut self, t: TenantId, frame: FrameId, obs: &mut impl Observer) {
+    pub(super) fn hold(&mut self, t: TenantId, frame: FrameId, flags: u8, obs: &mut impl Observer) {
         self.bill(frame, -1);
         let id = self.blocks.add_holder(t, frame);
         self.bill(frame, 1);
         self.blocks.nodes[id].stamp = self.clock;
-        self.tenants[t].order.insert(&mut self.blocks.nodes, id);
+        self.blocks.nodes[id].flags |= flags;
+        self.tenants[t].holdings.insert(&mut self.blocks.nodes, id);
         obs.held(t, self.blocks.nodes[id].key, frame);
     }
 
@@ -42,7 +49,7 @@ impl Cache {
         let (frame, node) = (self.blocks.frame_of(id), self.blocks.nodes[id]);
         let t = TenantId(node.tenant);
         self.tenants[t]
-            .order
+            .holdings
             .remove(&mut self.blocks.nodes, id, pushed_out);
         self.bill(frame, -1);
         self.blocks.remove_holder(id);
@@ -50,7 +57,7 @@ impl Cache {
         obs.released(t, node.key, frame, by);
     }
 
-    /// Ends a holding for want of room, and returns the work that took: the number of holders.
+    /// Ends a holding for want of room, and returns the work that took.
     pub(super) fn push_out(
         &mut self,
         id: NodeId,
@@ -63,13 +70,21 @@ impl Cache {
         );
         let holders = self.blocks.holder_count(frame);
         self.end(id, true, by, obs);
-        if holders == 1 && self.rule == Rule::Allocated {
-            self.blocks.nodes[frame.0].score = u32::from(t.0);
-            self.blocks.nodes.push(self.orphans, frame.0);
+        if holders == 1 && matches!(self.sharing, Sharing::ObjectSharing | Sharing::Opus) {
+            self.orphan(frame, t);
         } else if holders == 1 {
             self.evict(frame, Some(t), obs);
         }
-        u32::from(holders)
+        let work = RELEASE + u32::from(holders);
+        self.work = self.work.saturating_add(work);
+        self.releases = self.releases.saturating_add(1);
+        work
+    }
+
+    /// Keeps a block that has no holder until its frame is needed.
+    pub(super) fn orphan(&mut self, frame: FrameId, last_holder: TenantId) {
+        self.blocks.nodes[frame.0].score = u32::from(last_holder.0);
+        self.blocks.nodes.push(self.orphans, frame.0);
     }
 
     /// Evicts the block that has had no holder for longest, if there is one.
@@ -108,7 +123,7 @@ impl Cache {
             };
             let t = TenantId(self.blocks.nodes[id].tenant);
             self.tenants[t]
-                .order
+                .holdings
                 .remove(&mut self.blocks.nodes, id, false);
             self.blocks.remove_holder(id);
             obs.released(t, key, frame, None);

@@ -1,0 +1,87 @@
+//! What is said of whole files: their sizes, pins, and the end of their ids.
+
+use super::Cache;
+use crate::{FileId, TenantId};
+
+/// How many files one tenant can pin.
+const MOST_PINS: usize = 4096;
+
+/// Why a file was not pinned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PinError {
+    /// The tenant was never set.
+    #[error("there is no such tenant")]
+    NoTenant,
+    /// It has as many pins as a tenant can.
+    #[error("the tenant has pinned {MOST_PINS} files already: unpin one first")]
+    TooMany,
+}
+
+impl Cache {
+    /// Says how many of a file's blocks belong to this shard, for LIFE and LFU-F. Without it they
+    /// take a file to end at the last block that they have seen.
+    pub fn set_file_blocks(&mut self, file: FileId, blocks: u64) {
+        self.blocks.nodes.file_blocks.insert(file, blocks);
+    }
+
+    /// Keeps the blocks of `file` that `t` holds, now or later, until its pins fill its share.
+    /// Nothing is read in.
+    pub fn pin(&mut self, t: TenantId, file: FileId) -> Result<(), PinError> {
+        let files = &mut self
+            .tenants
+            .get_mut(t)
+            .ok_or(PinError::NoTenant)?
+            .holdings
+            .pinned_files;
+        if files.len() >= MOST_PINS && !files.contains(&file) {
+            return Err(PinError::TooMany);
+        }
+        if files.insert(file) {
+            self.sweep.request();
+        }
+        Ok(())
+    }
+
+    /// Undoes [`pin`](Self::pin), and returns whether there was anything to undo.
+    pub fn unpin(&mut self, t: TenantId, file: FileId) -> bool {
+        let was = self
+            .tenants
+            .get_mut(t)
+            .is_some_and(|tenant| tenant.holdings.pinned_files.remove(&file));
+        if was {
+            self.sweep.request();
+        }
+        was
+    }
+
+    /// The files that `t` has pinned, in no order.
+    pub fn pinned_files(&self, t: TenantId) -> impl Iterator<Item = FileId> {
+        self.tenants
+            .get(t)
+            .into_iter()
+            .flat_map(|tenant| tenant.holdings.pinned_files.iter().copied())
+    }
+
+    /// How many of the tenant's holdings are pinned, once [`maintain`](Self::maintain) is done.
+    pub fn pinned(&self, t: TenantId) -> u32 {
+        self.tenants
+            .get(t)
+            .map_or(0, |tenant| tenant.holdings.pinned())
+    }
+
+    /// The id will not be read again: its pins and size are forgotten, and
+    /// [`maintain`](Self::maintain) drops its blocks, through
+    /// [`Observer::dropped`](crate::Observer::dropped).
+    pub fn forget_file(&mut self, file: FileId) {
+        self.blocks.nodes.file_blocks.remove(&file);
+        for (_, tenant) in self.tenants.iter_mut() {
+            tenant.holdings.pinned_files.remove(&file);
+        }
+        self.sweep.forget(file);
+    }
+
+    /// Whether blocks of a forgotten file may still be cached, so that its id cannot be used again.
+    pub fn is_forgetting(&self, file: FileId) -> bool {
+        self.sweep.is_forgetting(file)
+    }
+}

@@ -1,0 +1,94 @@
+//! Miss-ratio curves: what a tenant would get alone, with LRU, in a cache of any size.
+
+mod sampler;
+mod stack;
+
+pub(crate) use sampler::Sampler;
+
+/// Bins are exact up to 64 blocks, and then there are 2^5 to each doubling.
+const BIN_BITS: u32 = 5;
+
+fn bin(distance: u64) -> usize {
+    let shift = (distance | 1).ilog2().saturating_sub(BIN_BITS);
+    ((u64::from(shift) << BIN_BITS) + (distance >> shift)) as usize
+}
+
+/// The least distance in a bin.
+fn bin_start(bin: usize) -> u64 {
+    let shift = (bin >> BIN_BITS).saturating_sub(1);
+    ((bin - (shift << BIN_BITS)) as u64) << shift
+}
+
+/// An estimate of the hit ratio that a tenant's reads would have had alone, with LRU.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Curve {
+    /// Estimated reads by how many other blocks were read since the block last was.
+    distances: Vec<u64>,
+    /// Estimated reads of blocks never seen, or last seen beyond the reach.
+    cold: u64,
+    reads: u64,
+    shards: u32,
+    reach: u64,
+}
+
+impl Curve {
+    /// How many reads the curve describes.
+    pub fn reads(&self) -> u64 {
+        self.reads
+    }
+
+    /// The largest cache, in blocks, that the curve can judge: several times the tenant's share.
+    /// Beyond it, [`hit_ratio`](Self::hit_ratio) is a lower bound.
+    pub fn reach(&self) -> u64 {
+        self.reach.saturating_mul(u64::from(self.shards))
+    }
+
+    /// The hit ratio in a cache of `blocks`, divided evenly among the merged shards. `None` before
+    /// the first read.
+    pub fn hit_ratio(&self, blocks: f64) -> Option<f64> {
+        if self.reads == 0 {
+            return None;
+        }
+        let blocks = (blocks / f64::from(self.shards)).floor();
+        if blocks < 1.0 {
+            return Some(0.0);
+        }
+        let too_far = self.distances.iter().enumerate().map(|(bin, &reads)| {
+            let (start, end) = (bin_start(bin) as f64, bin_start(bin + 1) as f64);
+            reads as f64 * ((end - blocks) / (end - start)).clamp(0.0, 1.0)
+        });
+        // Misses are estimated and hits are the rest. The other way round, one hot block in or out
+        // of the sample would move the whole curve.
+        Some((1.0 - (self.cold as f64 + too_far.sum::<f64>()) / self.reads as f64).max(0.0))
+    }
+
+    /// Adds the same tenant's curve from another shard. The default curve is of no shard at all.
+    pub fn merge(&mut self, other: &Self) {
+        self.distances
+            .resize(self.distances.len().max(other.distances.len()), 0);
+        self.distances
+            .iter_mut()
+            .zip(&other.distances)
+            .for_each(|(sum, reads)| *sum += reads);
+        self.cold += other.cold;
+        self.reads += other.reads;
+        self.reach = if self.shards == 0 {
+            other.reach
+        } else {
+            self.reach.min(other.reach)
+        };
+        self.shards += other.shards;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_distance_lies_within_its_bin() {
+        for distance in (0..5000).chain([1 << 20, (1 << 33) - 1]) {
+            assert!((bin_start(bin(distance))..bin_start(bin(distance) + 1)).contains(&distance));
+        }
+    }
+}
