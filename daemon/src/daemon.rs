@@ -79,6 +79,8 @@ pub(crate) struct Shared {
     pub memory: Memory,
     pub files: FileTable,
     pub tenants: Tenants,
+    pub roster: control::Roster,
+    pub clock: crate::operator::Clock,
     pub complaints: Complaints,
     /// How many checkpoints of the flash tier were made.
     pub checkpoints: AtomicU64,
@@ -186,6 +188,8 @@ impl Daemon {
                 shards.clone(),
             )),
             tenants: Tenants::new(&config, shards.clone(), raise_descriptor_limit()),
+            roster: Default::default(),
+            clock: Default::default(),
             complaints: Complaints::default(),
             checkpoints: AtomicU64::new(0),
             config: Mutex::new(config),

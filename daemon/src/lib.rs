@@ -1,7 +1,5 @@
 //! The frcache daemon. docs/architecture.md describes how its parts fit together.
 
-#![allow(dead_code, reason = "operator requests are not served yet")]
-
 pub mod cgroup;
 mod complaints;
 pub mod config;
@@ -14,6 +12,7 @@ mod lease;
 mod memory;
 mod operator;
 mod quota;
+mod service;
 mod shard;
 mod socket;
 mod tenants;
@@ -21,3 +20,4 @@ mod wheel;
 mod worker;
 
 pub use daemon::Daemon;
+pub use service::main;

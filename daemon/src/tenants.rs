@@ -34,6 +34,19 @@ impl Quotas {
     }
 }
 
+/// What becomes of a tenant when its last client leaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Standing {
+    /// It keeps its claim for the grace period.
+    Ordinary,
+    /// Its clients now belong to another, so its claim ends at once.
+    Deserted,
+    /// The operator has removed it, so it goes.
+    Removed,
+    /// It has gone, and its id is free.
+    Vacant,
+}
+
 /// A tenant.
 #[derive(Clone, Debug)]
 pub(crate) struct Tenant {
@@ -41,13 +54,22 @@ pub(crate) struct Tenant {
     pub settings: TenantConfig,
     pub configured: bool,
     /// The policy that its clients asked for, which goes before the configured one.
-    pub chosen: Option<Replacement>,
+    chosen: Option<Replacement>,
+    /// The policy in force.
+    pub replacement: Replacement,
+    standing: Standing,
     /// Whether it has a claim to a share.
     pub active: bool,
     pub clients: usize,
     /// When a client last left.
     left: Instant,
     pub quotas: Quotas,
+}
+
+impl Tenant {
+    fn is_named(&self, name: &str) -> bool {
+        self.standing != Standing::Vacant && self.settings.name == name
+    }
 }
 
 #[derive(Debug)]
@@ -89,11 +111,12 @@ impl Tenants {
         let known = table
             .tenants
             .iter()
-            .find(|tenant| tenant.settings.name == settings.name)
+            .find(|tenant| tenant.is_named(&settings.name))
             .map(|tenant| tenant.id);
         let id = known.or_else(|| self.add(table, settings, false))?;
         let tenant = &mut table.tenants[id.index()];
         tenant.clients += 1;
+        tenant.standing = Standing::Ordinary;
         if !std::mem::replace(&mut tenant.active, true) {
             self.announce(table, id);
         }
@@ -101,9 +124,76 @@ impl Tenants {
     }
 
     pub fn leave(&self, id: TenantId) {
-        let tenant = &mut self.table.lock().tenants[id.index()];
+        let table = &mut *self.table.lock();
+        let tenant = &mut table.tenants[id.index()];
         tenant.clients -= 1;
         tenant.left = Instant::now();
+        self.settle(table, id);
+    }
+
+    /// Follows a change of settings, which takes the clients of the `deserted` tenants elsewhere.
+    pub fn reconfigure(&self, config: &Config, deserted: &[String]) {
+        let table = &mut *self.table.lock();
+        let new_default =
+            std::mem::replace(&mut table.replacement, config.replacement) != config.replacement;
+        for id in (0..table.tenants.len() as u16).map(TenantId) {
+            let tenant = &mut table.tenants[id.index()];
+            if tenant.standing == Standing::Vacant {
+                continue;
+            }
+            let name = &tenant.settings.name;
+            let configured = config.tenant(name);
+            tenant.standing = match (configured, tenant.standing) {
+                (None, _) if tenant.configured => Standing::Removed,
+                (None, Standing::Removed) => Standing::Removed,
+                _ if deserted.contains(name) => Standing::Deserted,
+                _ => Standing::Ordinary,
+            };
+            tenant.configured = configured.is_some();
+            let settings = configured
+                .cloned()
+                .unwrap_or_else(|| TenantConfig::named(name));
+            if settings.replacement != tenant.settings.replacement {
+                tenant.chosen = None;
+            }
+            if new_default || settings != tenant.settings {
+                tenant.settings = settings;
+                self.announce(table, id);
+            }
+            self.settle(table, id);
+        }
+        for settings in &config.tenants {
+            if !table
+                .tenants
+                .iter()
+                .any(|tenant| tenant.is_named(&settings.name))
+            {
+                // In a table full of tenants with clients, it must wait for its own first client.
+                self.add(table, settings.clone(), true);
+            }
+        }
+    }
+
+    /// Acts on a tenant's standing, once it has no client.
+    fn settle(&self, table: &mut Table, id: TenantId) {
+        let tenant = &mut table.tenants[id.index()];
+        match (tenant.clients, tenant.standing) {
+            (0, Standing::Deserted) => {
+                tenant.active = false;
+                self.announce(table, id);
+            }
+            (0, Standing::Removed) => {
+                (tenant.active, tenant.standing) = (false, Standing::Vacant);
+                self.clear_away(id);
+            }
+            _ => {}
+        }
+    }
+
+    fn clear_away(&self, id: TenantId) {
+        for shard in &self.shards {
+            shard.send(move |worker| worker.remove_tenant(id));
+        }
     }
 
     pub fn choose_replacement(&self, id: TenantId, replacement: Replacement) {
@@ -126,29 +216,34 @@ impl Tenants {
 
     /// Tells the workers of every tenant again, for a flash tier that they have just been given.
     pub fn announce_all(&self) {
-        let table = self.table.lock();
-        table
-            .tenants
-            .iter()
-            .for_each(|tenant| self.announce(&table, tenant.id));
+        let table = &mut *self.table.lock();
+        for id in (0..table.tenants.len() as u16).map(TenantId) {
+            self.announce(table, id);
+        }
     }
 
     pub fn list(&self) -> Vec<Tenant> {
-        self.table.lock().tenants.clone()
+        let mut tenants = self.table.lock().tenants.clone();
+        tenants.retain(|tenant| tenant.standing != Standing::Vacant);
+        tenants
     }
 
     /// In a full table the new tenant takes the place of the unconfigured one that left first.
     fn add(&self, table: &mut Table, settings: TenantConfig, configured: bool) -> Option<TenantId> {
         let mut id = TenantId(table.tenants.len() as u16);
-        if table.tenants.len() == TenantId::LIMIT {
+        if let Some(vacant) = table
+            .tenants
+            .iter()
+            .find(|tenant| tenant.standing == Standing::Vacant)
+        {
+            id = vacant.id;
+        } else if table.tenants.len() == TenantId::LIMIT {
             let idle = table
                 .tenants
                 .iter()
                 .filter(|tenant| tenant.clients == 0 && !tenant.configured);
             id = idle.min_by_key(|tenant| tenant.left)?.id;
-            self.shards
-                .iter()
-                .for_each(|shard| shard.send(move |worker| worker.remove_tenant(id)));
+            self.clear_away(id);
         }
         let quotas = Quotas::new(self.descriptor_limit);
         let tenant = Tenant {
@@ -156,6 +251,8 @@ impl Tenants {
             settings,
             configured,
             chosen: None,
+            replacement: table.replacement,
+            standing: Standing::Ordinary,
             active: false,
             clients: 0,
             left: Instant::now(),
@@ -169,14 +266,13 @@ impl Tenants {
         Some(id)
     }
 
-    fn announce(&self, table: &Table, id: TenantId) {
-        let tenant = &table.tenants[id.index()];
+    fn announce(&self, table: &mut Table, id: TenantId) {
+        let tenant = &mut table.tenants[id.index()];
+        let own = tenant.chosen.or(tenant.settings.replacement);
+        tenant.replacement = own.unwrap_or(table.replacement);
         let options = TenantOptions {
             weight: tenant.settings.weight,
-            replacement: tenant
-                .chosen
-                .or(tenant.settings.replacement)
-                .unwrap_or(table.replacement),
+            replacement: tenant.replacement,
             active: tenant.active,
         };
         self.shards

@@ -30,6 +30,18 @@ impl Config {
         }
     }
 
+    /// Checks that the memory is there to be taken, since the kernel's answer would be to kill something.
+    pub(crate) fn check_available_memory(&self) -> Result<(), String> {
+        let available = machine::available_bytes(self.huge_pages);
+        if self.dram_bytes <= available {
+            return Ok(());
+        }
+        let (dram, available) = (format_size(self.dram_bytes), format_size(available));
+        Err(format!(
+            "only {available} of memory is available for a cache of {dram}; ask for less with --dram"
+        ))
+    }
+
     pub(super) fn conflict(&self) -> Option<Conflict> {
         let general = self.general_conflict().map(|(key, why)| Conflict {
             tenant: None,
@@ -49,9 +61,8 @@ impl Config {
             );
             return Some(("dram", why));
         }
-        let memory = machine::memory_bytes();
-        if self.dram_bytes > memory / 10 * 9 {
-            let memory = format_size(memory);
+        if self.dram_bytes > machine::allowed_bytes(self.huge_pages) {
+            let memory = format_size(machine::memory_bytes());
             let why = format!(
                 "{dram} is over 90% of the {memory} of memory that this machine and cgroup allow"
             );

@@ -6,7 +6,9 @@ mod check;
 mod document;
 mod flags;
 mod keys;
+mod live;
 mod machine;
+mod render;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -18,6 +20,7 @@ use std::time::Duration;
 use frcache_policy::{Knobs, Replacement, Sharing};
 
 pub use flags::Flags;
+pub(crate) use values::unknown;
 
 /// Everything that an operator can set. docs/configuration.md describes each key.
 #[derive(Clone, Debug)]

@@ -141,3 +141,51 @@ fn the_defaults_and_a_percentage_fit_this_machine() {
     let quarter = load("dram = \"25%\"").unwrap().dram_bytes;
     assert_eq!(quarter, machine::memory_bytes() / 4);
 }
+
+#[test]
+fn the_settings_written_out_read_back_the_same() {
+    let mut config = load(SAMPLE).unwrap();
+    for (key, value) in [
+        ("dram", "1234567"),
+        ("miss_latency", "1.5ms"),
+        ("sigma", "0.25"),
+        ("cpus", "0"),
+    ] {
+        config.set(key, value).unwrap();
+    }
+    config.tenants[1]
+        .set("name", "a\"\\\n\u{7f}\u{202e}😀")
+        .unwrap();
+    let again = load(config.to_toml()).unwrap();
+    assert_eq!(again.tenants, config.tenants);
+    assert_eq!(again.changes(&config), [""; 0]);
+    assert_eq!(again.dram_bytes, 1_234_567);
+    assert_eq!(again.to_json()["knobs"]["sigma"], 0.25);
+}
+
+#[test]
+fn every_key_is_written_out() {
+    let written: Vec<String> = Config::default()
+        .entries()
+        .into_iter()
+        .map(|(key, _)| key)
+        .collect();
+    assert_eq!(written, keys::all());
+}
+
+#[test]
+fn a_reload_takes_what_it_can_and_names_the_rest() {
+    let old = load(SAMPLE).unwrap();
+    let edited = SAMPLE
+        .replace("64MiB", "32M")
+        .replace("= 2", "= 3")
+        .replace("reports", "audit");
+    let (new, fixed) = old.updated(&load(edited).unwrap());
+    assert_eq!((new.dram_bytes, fixed), (64 << 20, vec!["dram".into()]));
+    let expected = [
+        "tenant \"café\": weight: 2.0 -> 3.0",
+        "tenant \"audit\": added",
+        "tenant \"reports\": removed",
+    ];
+    assert_eq!(old.changes(&new), expected);
+}

@@ -20,7 +20,7 @@ pub(super) fn folded(name: &str) -> String {
 }
 
 /// Says that `name` is not a known `kind`, and offers the nearest one, or else all of them.
-pub(super) fn unknown(kind: &str, name: &str, known: &[impl AsRef<str>]) -> String {
+pub(crate) fn unknown(kind: &str, name: &str, known: &[impl AsRef<str>]) -> String {
     let known: Vec<&str> = known.iter().map(AsRef::as_ref).collect();
     let wanted = folded(name);
     let likeness = |candidate: &str| strsim::jaro_winkler(&wanted, &folded(candidate));
@@ -30,6 +30,7 @@ pub(super) fn unknown(kind: &str, name: &str, known: &[impl AsRef<str>]) -> Stri
         .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
     match nearest {
         Some(meant) => format!("unknown {kind} {name:?}; did you mean {meant:?}?"),
+        None if known.len() > 40 => format!("unknown {kind} {name:?}"),
         None => format!("unknown {kind} {name:?}; choose from {}", known.join(", ")),
     }
 }

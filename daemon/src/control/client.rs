@@ -220,7 +220,16 @@ impl<'a> Client<'a> {
                     .choose_replacement(self.connection.tenant, replacement);
                 Answer::Done
             }
-            Call::Pin(..) => return Err(Refusal::new(libc::EOPNOTSUPP, "this daemon cannot pin")),
+            Call::Pin(handle, pinned) => {
+                let (file, _) = self.files.get(&handle).ok_or_else(no_such_file)?;
+                let (tenant, file) = (self.connection.tenant, file.state.id());
+                let shards = self
+                    .shared
+                    .on_each_worker(move |worker| worker.pin(tenant, file, pinned));
+                let outcome: Result<(), _> = shards.into_iter().collect();
+                outcome.map_err(|error| Refusal::new(libc::EDQUOT, error))?;
+                Answer::Done
+            }
         };
         Ok((answer, Vec::new()))
     }

@@ -11,8 +11,9 @@ use frcache_wire::control::Channel;
 use frcache_wire::message::{Answer, Hello, MAX_MESSAGE, Role, VERSION};
 
 use super::client::Client;
+use super::roster::{Member, Place};
 use super::{Refusal, answer};
-use crate::cgroup::{self, Peer};
+use crate::cgroup;
 use crate::config::TenantConfig;
 use crate::daemon::Shared;
 use crate::files::Passed;
@@ -87,39 +88,31 @@ fn introduce(
         }
         Role::Client => {
             let peer = cgroup::of_peer(socket)?;
-            let (settings, trusted) = place(&peer, &hello.tenant, shared)?;
+            if hello.tenant.len() > MAX_NAME {
+                let reason = format!("a tenant's name has at most {MAX_NAME} bytes");
+                return Err(Refusal::new(libc::ENAMETOOLONG, reason));
+            }
+            let config = shared.config.lock();
+            let place = Place::of(&peer, &hello.tenant, &config);
+            let settings = config.tenant(&place.tenant).cloned();
+            let settings = settings.unwrap_or_else(|| TenantConfig::named(&place.tenant));
             let client = Client::admit(Arc::clone(socket), id, &peer, settings, shared)?;
+            let (trusted, named, socket) = (place.trusted, hello.tenant, Arc::clone(socket));
+            let _enrolment = shared.roster.enrol(
+                id,
+                Member {
+                    peer,
+                    named,
+                    place,
+                    socket,
+                },
+            );
+            drop(config);
             drop(ticket);
             client.serve(trusted);
         }
     }
     Ok(())
-}
-
-/// A client's tenant, and whether the client is trusted. Only a trusted one has a say in it.
-fn place(peer: &Peer, named: &str, shared: &Shared) -> Result<(TenantConfig, bool), Refusal> {
-    let tenants = shared.config.lock().tenants.clone();
-    let placement = cgroup::tenant_of(peer, &tenants);
-    let trusted = peer.is_trusted()
-        || placement
-            .configured
-            .is_some_and(|place| tenants[place].direct);
-    let name = if trusted && !named.is_empty() {
-        named
-    } else {
-        &placement.name
-    };
-    if trusted && named.len() > MAX_NAME {
-        return Err(Refusal::new(
-            libc::ENAMETOOLONG,
-            format!("a tenant's name has at most {MAX_NAME} bytes"),
-        ));
-    }
-    let configured = tenants.into_iter().find(|tenant| tenant.name == name);
-    Ok((
-        configured.unwrap_or_else(|| TenantConfig::named(name)),
-        trusted,
-    ))
 }
 
 /// Drops the blocks of a file that a writer changed without an announcement.

@@ -3,6 +3,7 @@
 
 mod client;
 mod handshake;
+mod roster;
 
 use std::io::{self, ErrorKind};
 use std::os::fd::BorrowedFd;
@@ -16,6 +17,7 @@ use frcache_wire::control::Channel;
 use frcache_wire::message::Answer;
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
+pub(crate) use self::roster::Roster;
 use crate::daemon::Shared;
 use crate::quota::{Exhausted, Quota};
 use crate::worker::ConnectionId;

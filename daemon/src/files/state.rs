@@ -43,6 +43,8 @@ impl Count {
 pub(crate) struct FileCounters {
     pub hits: Count,
     pub delayed: Count,
+    /// The delays, in millionths of a miss.
+    pub delayed_millionths: Count,
     pub flash_hits: Count,
     pub misses: Count,
     /// How many are in DRAM, under any of the file's ids.

@@ -12,6 +12,7 @@ mod devices;
 mod fill;
 mod flash;
 mod frames;
+mod inspect;
 mod lists;
 mod operate;
 mod read;
@@ -32,6 +33,9 @@ use slab::Slab;
 
 pub(crate) use clients::{Connection, ConnectionId};
 pub(crate) use cost::Speed;
+pub(crate) use counters::{Tape, TenantCounters};
+pub(crate) use inspect::{FileHoldings, Stretch};
+pub(crate) use operate::{ShardReport, TenantReport};
 pub(crate) use thread::{Running, spawn};
 
 use crate::config::Config;

@@ -126,7 +126,8 @@ impl Worker {
                         .bytes(frame, part.start, part.len())
                         .copy_to(lane.memory.data(tag, at, part.len()));
                     let served = self.store.touch(tenant, frame);
-                    self.counters.note(tenant, &file.state, served);
+                    let key = BlockKey::new(id, block);
+                    self.counters.note(tenant, &file.state, key, served);
                 }
                 None => left.insert(block - blocks.start),
             }
@@ -164,9 +165,10 @@ impl Worker {
             self.seek(read, left, true);
         } else {
             self.reads[read].fail();
-            left.iter().for_each(|_| {
+            left.iter().for_each(|place| {
+                let block = BlockKey::new(id, blocks.start + place);
                 self.counters
-                    .note(tenant, &self.reads[read].file.state, Served::Miss)
+                    .note(tenant, &self.reads[read].file.state, block, Served::Miss)
             });
         }
         self.stop_waiting(read);
@@ -207,7 +209,7 @@ impl Worker {
             };
             if first {
                 self.counters
-                    .note(tenant, &self.reads[key].file.state, served);
+                    .note(tenant, &self.reads[key].file.state, block, served);
             }
         }
         let devices = [self.reads[key].file.state.identity.device, FLASH];
@@ -320,6 +322,7 @@ impl Worker {
             self.counters.note(
                 read.tenant,
                 &read.file.state,
+                BlockKey::new(read.id, read.first_block + place),
                 if hit { Served::Flash } else { Served::Miss },
             );
         }

@@ -6,7 +6,6 @@ use frcache_wire::request::{Malformed, Op, Request};
 
 use super::Worker;
 use super::clients::Lane;
-
 use super::store::holding;
 
 /// How many requests are taken from a ring before their turn.
@@ -174,14 +173,14 @@ impl Worker {
         lane.backlog -= count;
         lane.log.drain(&lane.queue.log, count, |hit| {
             if let Some(file) = client.file(hit.handle) {
-                let served = self.store.touch(tenant, FrameId(hit.frame));
-                self.counters.note(tenant, &file.state, served);
+                let frame = FrameId(hit.frame);
+                let served = self.store.touch(tenant, frame);
+                let key = || self.store.cache().key_of(frame);
+                self.counters.note_direct(tenant, &file.state, served, key);
             }
         });
         let unlogged = lane.log.take_dropped(&lane.queue.log);
-        let counters = self.counters.tenant(tenant);
-        counters.hits += unlogged;
-        counters.unlogged_hits += unlogged;
+        self.counters.note_unlogged(tenant, unlogged);
     }
 
     pub(super) fn drain_whole_log(&mut self, slot: usize) {

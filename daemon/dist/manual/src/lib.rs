@@ -16,8 +16,13 @@ const USAGE_ERROR: i32 = 2;
 
 /// Parses the process's arguments, or else answers `--help`, `--generate` or a mistake, and exits.
 pub fn parse<P: Parser>() -> P {
+    parse_from(std::env::args_os())
+}
+
+/// As [`parse`], with these arguments, the first being the command's name.
+pub fn parse_from<P: Parser>(arguments: impl IntoIterator<Item = OsString>) -> P {
     let name = || P::command().get_name().to_owned();
-    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let arguments: Vec<OsString> = arguments.into_iter().collect();
     if let [_, flag, what @ ..] = &arguments[..]
         && flag == "--generate"
     {

@@ -27,10 +27,11 @@ pub use call::{Error, Operator};
 pub use flash::{FlashCounters, FlashStatus};
 pub use metrics::prometheus;
 pub use request::{
-    Action, Affected, Changed, Question, Refusal, RefusalKind, Reply, Request, Setting, TraceBatch,
+    Action, Affected, Changed, Configuration, Estimate, Question, Refusal, RefusalKind, Reply,
+    Request, Setting, TraceBatch,
 };
 pub use size::{SizeError, format_size, parse_size, parse_size_within};
 pub use status::{
     Counts, Dram, Eviction, FileStatus, Latencies, Percentiles, Status, TenantStatus, WorkerStatus,
 };
-pub use text::{plain, plain_json};
+pub use text::{plain, plain_json, plain_message};

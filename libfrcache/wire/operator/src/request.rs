@@ -21,7 +21,7 @@ pub enum Request {
         #[serde(default)]
         files: bool,
     },
-    /// Gives the settings in force, as the text of a configuration file.
+    /// Gives the [`Configuration`] in force.
     Config,
     /// Rereads the configuration file. Gives [`Changed`].
     Reload,
@@ -49,8 +49,8 @@ pub enum Request {
         /// Its name.
         name: String,
     },
-    /// Acts on the file whose descriptor comes with the request. Gives [`Affected`].
-    File {
+    /// Acts on the files whose descriptors come with the request. Gives [`Affected`].
+    Files {
         /// What to do.
         action: Action,
         /// For whom. Without one, a pin is for the caller's tenant and the rest for every tenant.
@@ -63,7 +63,7 @@ pub enum Request {
         /// Whose.
         tenant: String,
     },
-    /// Gives an `Option<f64>` for each question: the hit ratio, if enough reads are sampled.
+    /// Gives an [`Estimate`] for each question, or null for a tenant that has not read.
     Estimate {
         /// The tenants and sizes.
         questions: Vec<Question>,
@@ -72,6 +72,11 @@ pub enum Request {
     StartTrace,
     /// Gives a [`TraceBatch`] of the reads since the last one.
     TakeTrace,
+}
+
+impl Request {
+    /// The most descriptors that can come with [`Request::Files`].
+    pub const MAX_FILES: usize = 64;
 }
 
 /// What can be done to cached blocks.
@@ -95,6 +100,15 @@ pub struct Question {
     pub tenant: String,
     /// The DRAM.
     pub bytes: u64,
+}
+
+/// The answer to a [`Question`].
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Estimate {
+    /// Under LRU, for the reads since the counters were last reset.
+    pub hit_ratio: f64,
+    /// Whether the size is beyond what the samples cover, so that the ratio could be higher.
+    pub at_least: bool,
 }
 
 /// The answer to any request.
@@ -126,6 +140,18 @@ pub enum RefusalKind {
     /// The request is wrong, or cannot be met.
     #[serde(other)]
     Failed,
+}
+
+/// The settings in force.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Configuration {
+    /// The file that they were loaded from.
+    pub file: Option<String>,
+    /// The settings, laid out as in a configuration file.
+    pub settings: serde_json::Value,
+    /// The text of such a file.
+    pub toml: String,
 }
 
 /// What a change of settings did.

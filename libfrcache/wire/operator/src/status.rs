@@ -69,6 +69,10 @@ pub struct WorkerStatus {
     pub cpu: Option<usize>,
     /// False if it reads through helper threads instead.
     pub io_uring: bool,
+    /// How long after their time its delays ended.
+    pub delay_lateness: Percentiles,
+    /// How many ended before their time.
+    pub early_delays: u64,
 }
 
 /// Blocks read, by how they were served.
@@ -174,7 +178,7 @@ pub struct TenantStatus {
     pub counts: Counts,
     /// Those of its hits that took the direct path.
     pub direct_hits: u64,
-    /// An estimate of its hit ratio alone in its share, once enough of its reads are sampled.
+    /// An estimate of its hit ratio alone in its share, under LRU. Null with no reads or no share.
     pub alone_hit_ratio: Option<f64>,
     /// How long its reads waited in the daemon.
     pub latency: Latencies,

@@ -29,6 +29,12 @@ pub fn plain(name: &str) -> String {
     text
 }
 
+/// A message with its control characters spelled out, and any escapes that it has left as they are.
+pub fn plain_message(message: &str) -> String {
+    let parts: Vec<String> = message.split('\\').map(plain).collect();
+    parts.join("\\")
+}
+
 /// The same JSON, with the control characters that JSON allows in a string escaped too.
 pub fn plain_json(json: &str) -> String {
     let mut text = String::with_capacity(json.len());

@@ -1,0 +1,5 @@
+//! The `frcached` command.
+
+fn main() -> std::process::ExitCode {
+    frcached::main(std::env::args_os())
+}
