@@ -9,7 +9,6 @@ use memmap2::MmapMut;
 ///
 /// Buffers outside every region work too, at some cost for each request.
 #[derive(Clone, Copy, Debug)]
-#[allow(dead_code)]
 pub struct Region {
     pub(crate) address: usize,
     pub(crate) len: usize,

@@ -1,10 +1,11 @@
 //! An open device, whichever engine drives it.
 
-use std::fmt;
+use std::os::unix::fs::FileTypeExt;
 use std::sync::Arc;
+use std::{fmt, fs};
 
 use crate::tracker::{Driver, Tracker};
-use crate::{Engine, Error, Queue, Region, Target, file};
+use crate::{Engine, Error, Queue, Region, Target, file, passthrough, spdk};
 
 /// What is known of an open device.
 #[derive(Clone, Debug)]
@@ -19,8 +20,8 @@ pub struct Info {
     pub bytes: u64,
     /// The unit of every request: a power of two from 512 to 4096.
     pub sector_bytes: u32,
-    /// The length of the file or device as it was found, 0 if it was made. Until
-    /// [`Device::reserve`], reads past it end in [`Fault::Short`](crate::Fault::Short).
+    /// The length of the file or device as it was found, or 0 for a file that was never written.
+    /// Until [`Device::reserve`], reads past a file's end finish in [`Fault::Short`](crate::Fault::Short).
     pub found_bytes: u64,
     /// Whether [`open`] made the file.
     pub created: bool,
@@ -47,7 +48,15 @@ pub struct Device {
 /// A missing file is made, with mode 0600, and preallocated. Whatever exists already is left exactly
 /// as it is, so that the caller can look at it before calling [`Device::reserve`].
 pub fn open(target: &Target, size: Option<u64>) -> Result<Device, Error> {
-    file::open(target, size).map_err(|problem| Error::new(target, problem))
+    let is_character_device =
+        || fs::metadata(&target.name).is_ok_and(|m| m.file_type().is_char_device());
+    match (&target.transport_id, target.options.engine) {
+        (Some(id), _) => spdk::open(target, id, size),
+        (None, Engine::Passthrough) => passthrough::open(target, size),
+        (None, Engine::Auto) if is_character_device() => passthrough::open(target, size),
+        (None, _) => file::open(target, size),
+    }
+    .map_err(|problem| Error::new(target, problem))
 }
 
 impl Device {

@@ -17,6 +17,10 @@ impl Error {
             problem: problem.to_string(),
         }
     }
+
+    pub(crate) fn into_problem(self) -> String {
+        self.problem
+    }
 }
 
 /// Why one request failed.

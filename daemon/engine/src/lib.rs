@@ -19,6 +19,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod block;
 mod blocking;
 mod buffer;
 mod device;
@@ -26,10 +27,15 @@ mod error;
 mod file;
 #[cfg(feature = "memory")]
 pub mod memory;
+mod nvme;
+mod passthrough;
 mod queue;
+mod ring;
+mod spdk;
 mod sync;
 mod target;
 mod tracker;
+mod uring;
 
 pub use blocking::Blocking;
 pub use buffer::{Buffer, Region};

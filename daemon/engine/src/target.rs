@@ -4,6 +4,8 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use frcache_spdk::TransportId;
+
 use crate::Error;
 
 /// A way to reach a device.
@@ -82,6 +84,8 @@ pub struct Options {
 pub struct Target {
     pub(crate) name: String,
     pub(crate) options: Options,
+    /// `None` for a path.
+    pub(crate) transport_id: Option<TransportId>,
 }
 
 impl Target {
@@ -90,9 +94,30 @@ impl Target {
         if flash.trim().is_empty() {
             return Err(Error::new("\"\"", "give a path or an SPDK transport id"));
         }
+        let refuse = |problem: &str| Err(Error::new(flash, problem));
+        let transport_id = match (TransportId::is_meant_by(flash), options.engine) {
+            (true, Engine::Auto | Engine::Spdk) => {
+                Some(flash.parse().map_err(|e| Error::new(flash, e))?)
+            }
+            (true, other) => {
+                return refuse(&format!(
+                    "the {other} engine needs a path, not a transport id"
+                ));
+            }
+            (false, Engine::Spdk) => {
+                return refuse(
+                    "the spdk engine needs a transport id, such as \"trtype:PCIe traddr:0000:04:00.0\"",
+                );
+            }
+            (false, _) => None,
+        };
+        if transport_id.is_some() && options.spdk_libraries.is_empty() {
+            return refuse("name SPDK's shared libraries with --spdk-library");
+        }
         Ok(Self {
             name: flash.to_owned(),
             options,
+            transport_id,
         })
     }
 }

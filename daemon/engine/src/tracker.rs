@@ -5,7 +5,7 @@
 
 use crate::{Completion, DEPTH, Device, Fault, Full, MAX_REQUEST_BYTES, Op, Queue, Request, Wake};
 
-/// As much of a request as the device takes at once.
+/// What remains of a request.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Piece {
     /// Below [`DEPTH`], and no other piece in flight has it.
@@ -21,11 +21,8 @@ pub(crate) type Outcome = (usize, Result<usize, Fault>);
 
 /// An engine's part of a queue. Dropping it waits until the device has let go of every buffer.
 pub(crate) trait Driver: Send {
-    /// The longest piece, in whole sectors.
-    fn max_piece_bytes(&self) -> usize {
-        MAX_REQUEST_BYTES
-    }
-
+    /// Starts on a piece. It may move only the first sectors, if the device takes no more at once.
+    ///
     /// # Safety
     ///
     /// The piece's memory is the driver's until it reports the outcome or is dropped.
@@ -89,7 +86,6 @@ impl Tracker {
             len,
             ..
         } = self.slots[slot];
-        let len = len.min(self.driver.max_piece_bytes());
         // SAFETY: the piece lies in a buffer that the caller of `submit` lent until the request
         // completes, which is not before the driver reports this piece.
         unsafe {
@@ -139,26 +135,30 @@ impl Queue for Tracker {
     }
 
     fn poll(&mut self, done: &mut Vec<Completion>) {
-        if self.in_flight() == 0 {
-            return;
-        }
-        self.driver.kick();
-        self.driver.reap(&mut self.outcomes);
-        for index in 0..self.outcomes.len() {
-            let (slot, moved) = self.outcomes[index];
-            match moved.and_then(|moved| self.advance(slot, moved)) {
-                Ok(false) => self.start_next_piece(slot),
-                ended => {
-                    done.push(Completion {
-                        token: self.slots[slot].token,
-                        result: ended.map(drop),
-                    });
-                    self.free.push(slot);
+        // Until no piece was started, so that none waits for a kick when the worker goes to sleep.
+        let mut again = self.in_flight() > 0;
+        while std::mem::take(&mut again) {
+            self.driver.kick();
+            self.driver.reap(&mut self.outcomes);
+            for index in 0..self.outcomes.len() {
+                let (slot, moved) = self.outcomes[index];
+                match moved.and_then(|moved| self.advance(slot, moved)) {
+                    Ok(false) => {
+                        self.start_next_piece(slot);
+                        again = true;
+                    }
+                    ended => {
+                        let token = self.slots[slot].token;
+                        done.push(Completion {
+                            token,
+                            result: ended.map(drop),
+                        });
+                        self.free.push(slot);
+                    }
                 }
             }
+            self.outcomes.clear();
         }
-        self.outcomes.clear();
-        self.driver.kick();
     }
 
     fn in_flight(&self) -> usize {
