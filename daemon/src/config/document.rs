@@ -64,7 +64,14 @@ pub(super) fn read(path: &Path) -> Result<String, String> {
     if text.contains('\0') {
         return Err("it is not text in UTF-8 or UTF-16; save it as UTF-8".into());
     }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    Ok(text.split_inclusive('\n').map(plain_spaces).collect())
+}
+
+/// A line pasted from a web page may have no-break spaces before its value.
+fn plain_spaces(line: &str) -> String {
+    let (bare, quoted) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+    bare.replace('\u{a0}', " ") + quoted
 }
 
 impl Document {
@@ -174,6 +181,9 @@ fn text_of(value: &DeValue<'_>) -> Option<String> {
 
 /// Quotes the line, and mends the commonest slip: text without straight quotes.
 fn syntax_error(line: &str, message: &str) -> String {
+    if line.contains(char::REPLACEMENT_CHARACTER) {
+        return "the line is not valid UTF-8; save the file as UTF-8".into();
+    }
     let message = message.lines().next().unwrap_or_default();
     let shown: String = line.trim().chars().take(80).collect();
     if let Some((key, value)) = shown.split_once('=') {

@@ -40,6 +40,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
     let shouted = SAMPLE
         .replace("dram = \"64MiB", "DRAM = \"64 mb")
         .replace("max-min", "Max-Min")
+        .replace("grace = ", "grace\u{a0}=\u{a0}")
         .replace("miss_bandwidth", "Miss-Bandwidth")
         .replacen("[[tenant]]", "[[Tenant]]", 1)
         .replace("weight = 2", "Weight = \"2\"");

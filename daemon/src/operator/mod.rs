@@ -3,6 +3,7 @@
 
 mod blocks;
 mod change;
+mod estimate;
 mod files;
 pub(crate) mod http;
 mod status;
@@ -100,7 +101,8 @@ impl Caller<'_> {
             Request::Holdings { action, tenant } => {
                 reply(blocks::of_tenant(shared, action, &tenant))
             }
-            Request::Estimate { questions } => reply(status::estimate(shared, &questions)),
+            Request::Estimate { questions } => reply(estimate::hit_ratios(shared, &questions)),
+            Request::Needs => reply(Ok(estimate::needs(shared))),
             Request::StartTrace => reply(Recording::start(shared).map(|recording| {
                 self.recording = Some(recording);
                 frcache_operator::TraceBatch::default()

@@ -5,14 +5,14 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use frcache_operator::{
-    Counts, Dram, Estimate, Eviction, Latencies, Percentiles, Question, Status, TenantStatus,
-    WorkerStatus,
+    Counts, Dram, Eviction, Latencies, Percentiles, Status, TenantStatus, WorkerStatus,
 };
-use frcache_policy::{Curve, Knobs, TenantId};
+use frcache_policy::{Knobs, TenantId};
 use hdrhistogram::Histogram;
 use parking_lot::Mutex;
 
-use super::{Outcome, files, find_tenant};
+use super::estimate::merged;
+use super::files;
 use crate::daemon::Shared;
 use crate::tenants::Tenant;
 use crate::worker::{ShardReport, TenantCounters, TenantReport};
@@ -121,6 +121,8 @@ pub(super) fn gather(shared: &Shared, scope: &Scope) -> Status {
             .fold(Counts::default(), Counts::plus),
         tenants,
         evictions: evictions(&shards, &names),
+        isolating: shards.iter().any(|shard| shard.isolating),
+        ripples: ripples(&shards),
         files,
     }
 }
@@ -162,6 +164,8 @@ fn tenant_status(shared: &Shared, tenant: &Tenant, shards: &[&TenantReport]) -> 
         alone_hit_ratio: curve
             .hit_ratio(blocks(|shard| shard.share))
             .filter(|_| tenant.active),
+        tax: blocks(|shard| shard.tax) / shards.len().max(1) as f64,
+        suspected: shards.iter().any(|shard| shard.suspected),
         latency: Latencies {
             delayed: percentiles(counters().map(|counters| &counters.delay_latency)),
             flash_hit: percentiles(counters().map(|counters| &counters.flash_latency)),
@@ -227,24 +231,9 @@ fn evictions(shards: &[ShardReport], names: &Names) -> Vec<Eviction> {
     evictions
 }
 
-fn merged<'a>(shards: impl Iterator<Item = &'a Curve>) -> Curve {
-    let mut whole = Curve::default();
-    shards.for_each(|shard| whole.merge(shard));
-    whole
-}
-
-pub(super) fn estimate(shared: &Shared, questions: &[Question]) -> Outcome<Vec<Option<Estimate>>> {
-    shared.on_each_worker(|worker| worker.drain_all_logs());
-    let answer = |question: &Question| {
-        let id = find_tenant(shared, &question.tenant)?.id;
-        let shards = shared.on_each_worker(move |worker| worker.curve(id));
-        let curve = merged(shards.iter().flatten());
-        let blocks = question.bytes / shared.geometry.block_bytes() as u64;
-        let at_least = blocks > curve.reach();
-        Ok(curve.hit_ratio(blocks as f64).map(|hit_ratio| Estimate {
-            hit_ratio,
-            at_least,
-        }))
-    };
-    questions.iter().map(answer).collect()
+fn ripples(shards: &[ShardReport]) -> Vec<u64> {
+    let sizes = shards.first().map_or(0, |shard| shard.ripples.len());
+    (0..sizes)
+        .map(|size| shards.iter().map(|shard| shard.ripples[size]).sum())
+        .collect()
 }

@@ -4,7 +4,7 @@ use std::mem::take;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use frcache_policy::{Curve, Solution, TenantId, TenantOptions};
+use frcache_policy::{Curve, Demand, Solution, TenantId, TenantOptions};
 use hdrhistogram::Histogram;
 
 use super::Worker;
@@ -24,6 +24,8 @@ pub(crate) struct TenantReport {
     pub pinned: u32,
     pub flash_charge: u64,
     pub flash_share: u64,
+    pub tax: f64,
+    pub suspected: bool,
     pub curve: Option<Curve>,
 }
 
@@ -35,6 +37,8 @@ pub(crate) struct ShardReport {
     pub displaced: HashMap<(TenantId, TenantId), u64>,
     pub lateness: Option<Histogram<u64>>,
     pub early: u64,
+    pub isolating: bool,
+    pub ripples: Vec<u64>,
 }
 
 fn read_or_take<T: Clone + Default>(counts: &mut T, reset: bool) -> T {
@@ -97,6 +101,8 @@ impl Worker {
                 pinned: cache.pinned(tenant),
                 flash_charge,
                 flash_share,
+                tax: cache.tax(tenant).fraction(),
+                suspected: cache.suspected(tenant),
                 curve: cache.curve(tenant),
             }
         };
@@ -104,6 +110,7 @@ impl Worker {
     }
 
     pub fn report_shard(&mut self, with_evictions: bool, reset: bool) -> ShardReport {
+        let ripples = self.store.cache().ripples().to_vec();
         if reset {
             self.store.change(|cache, _| cache.reset_statistics());
             if let Some(tier) = self.tier() {
@@ -111,6 +118,8 @@ impl Worker {
             }
         }
         ShardReport {
+            ripples,
+            isolating: self.store.cache().is_isolating(),
             cached: self.store.cache().len(),
             displaced: match with_evictions {
                 true => read_or_take(&mut self.store.shelf.displaced, reset),
@@ -138,6 +147,10 @@ impl Worker {
 
     pub fn curve(&mut self, tenant: TenantId) -> Option<Curve> {
         self.store.change(|cache, _| cache.curve(tenant))
+    }
+
+    pub fn demand(&mut self) -> Demand {
+        self.store.change(|cache, _| cache.demand())
     }
 
     /// Starts to record reads, unless they are being recorded already.

@@ -68,6 +68,10 @@ pub enum Request {
         /// The tenants and sizes.
         questions: Vec<Question>,
     },
+    /// Gives a map from tenants to the bytes of charge with which, given the blocks that they have in
+    /// common, they would hit as often as alone in their shares. It is empty under the policies that
+    /// keep no recent reads: all but `object-sharing`, `opus` and `elastic`.
+    Needs,
     /// Starts to record reads, until the connection closes. Gives an empty [`TraceBatch`].
     StartTrace,
     /// Gives a [`TraceBatch`] of the reads since the last one.

@@ -42,6 +42,10 @@ pub struct Status {
     pub tenants: Vec<TenantStatus>,
     /// Who has pushed out whose blocks, most first.
     pub evictions: Vec<Eviction>,
+    /// Whether each tenant is alone in its share: under `isolated`, or `opus` when it falls back.
+    pub isolating: bool,
+    /// How many misses and joins caused no release, one, two and so on; the last is for that many or more.
+    pub ripples: Vec<u64>,
     /// Most cached first. Absent unless asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub files: Option<Vec<FileStatus>>,
@@ -180,6 +184,10 @@ pub struct TenantStatus {
     pub direct_hits: u64,
     /// An estimate of its hit ratio alone in its share, under LRU. Null with no reads or no share.
     pub alone_hit_ratio: Option<f64>,
+    /// The part of a miss that `opus` makes each of its hits wait.
+    pub tax: f64,
+    /// Whether `elastic` has any of its files on the block list.
+    pub suspected: bool,
     /// How long its reads waited in the daemon.
     pub latency: Latencies,
 }
