@@ -75,7 +75,7 @@ impl FromStr for Engine {
 pub struct Options {
     /// `--flash-engine`.
     pub engine: Engine,
-    /// `--spdk-library`: the shared objects that make up SPDK and DPDK.
+    /// `--spdk-library`: SPDK's and DPDK's shared libraries, or the directories that hold them.
     pub spdk_libraries: Vec<PathBuf>,
 }
 

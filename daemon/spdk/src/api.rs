@@ -1,10 +1,9 @@
 //! The functions of SPDK and DPDK that frcache calls, found in the operator's libraries.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::ffi::{c_char, c_int, c_void};
 
-use crate::{Error, bail};
+use crate::Error;
+use crate::libraries::Libraries;
 
 /// A pointer to one of SPDK's own structures.
 pub(crate) type Opaque = *mut c_void;
@@ -22,12 +21,12 @@ macro_rules! api {
         }
 
         impl Api {
-            fn resolve(handles: &[Opaque]) -> Result<Self, Error> {
+            pub fn resolve(libraries: &Libraries) -> Result<Self, Error> {
                 // SAFETY: each type is that of the C function of the same name.
                 unsafe {
                     Ok(Self {
-                        $($name: std::mem::transmute::<Opaque, $type>(require(handles, stringify!($name))?),)*
-                        $($optional: find(handles, stringify!($optional))
+                        $($name: std::mem::transmute::<Opaque, $type>(libraries.require(stringify!($name))?),)*
+                        $($optional: libraries.find(stringify!($optional))
                             .map(|symbol| std::mem::transmute::<Opaque, $optional_type>(symbol)),)*
                     })
                 }
@@ -73,69 +72,4 @@ api! {
         spdk_iommu_is_enabled: unsafe extern "C" fn() -> bool,
         spdk_nvme_ns_get_csi: unsafe extern "C" fn(Opaque) -> c_int,
     }
-}
-
-impl Api {
-    /// Loads the libraries, in whatever order they need.
-    ///
-    /// SPDK's do not name all that they depend on, so each is made global, and one that fails is
-    /// tried again after the rest. Binding at once turns what would abort the daemon in mid-flight
-    /// into an error here.
-    pub fn load(libraries: &[PathBuf]) -> Result<Self, Error> {
-        let mut handles = Vec::new();
-        let mut waiting: Vec<_> = libraries.iter().collect();
-        while !waiting.is_empty() {
-            let tried = waiting.len();
-            let mut errors = Vec::new();
-            waiting.retain(|path| {
-                open(path)
-                    .map(|handle| handles.push(handle))
-                    .map_err(|e| errors.push(e))
-                    .is_err()
-            });
-            if waiting.len() == tried {
-                bail!(
-                    "cannot load SPDK: {}; name each of SPDK's and DPDK's shared libraries with --spdk-library",
-                    errors.join("; ")
-                );
-            }
-        }
-        Self::resolve(&handles)
-    }
-}
-
-fn open(path: &Path) -> Result<Opaque, String> {
-    let name = CString::new(path.as_os_str().as_bytes())
-        .ok()
-        .filter(|name| !name.is_empty());
-    let name = name.ok_or_else(|| format!("{path:?} is not a file name"))?;
-    // SAFETY: the name is a C string, and the operator vouches for the library's initialisers.
-    let handle = unsafe { libc::dlopen(name.as_ptr(), libc::RTLD_NOW | libc::RTLD_GLOBAL) };
-    if !handle.is_null() {
-        return Ok(handle);
-    }
-    // SAFETY: after a failed `dlopen`, `dlerror` gives this thread a C string.
-    let cause = unsafe { CStr::from_ptr(libc::dlerror()) }.to_string_lossy();
-    let path = path.to_string_lossy();
-    Err(if cause.starts_with(&*path) {
-        cause.into()
-    } else {
-        format!("{path}: {cause}")
-    })
-}
-
-fn find(handles: &[Opaque], name: &str) -> Option<Opaque> {
-    let name = CString::new(name).ok()?;
-    // SAFETY: the handles are open, and the name is a C string.
-    let look_up = |&handle| unsafe { libc::dlsym(handle, name.as_ptr()) };
-    handles.iter().map(look_up).find(|symbol| !symbol.is_null())
-}
-
-fn require(handles: &[Opaque], name: &str) -> Result<Opaque, Error> {
-    find(handles, name).ok_or_else(|| {
-        Error(format!(
-            "no --spdk-library has the function {name}; name libspdk_nvme, libspdk_env_dpdk and \
-             librte_eal, from an SPDK configured --with-shared"
-        ))
-    })
 }

@@ -14,6 +14,7 @@ use std::time::Duration;
 use std::{io, iter, ptr, thread};
 
 use crate::api::{Api, Opaque};
+use crate::libraries::Libraries;
 use crate::transport_id::{Address, MAX_NQN_BYTES};
 use crate::{Error, Mapping, TransportId, bail, environment};
 
@@ -76,12 +77,12 @@ struct Admin {
 }
 
 impl Controller {
-    /// Loads SPDK from `libraries`, and attaches the controller `id` and no other.
+    /// Loads SPDK from `libraries`, files or directories, and attaches the controller `id` and no other.
     pub fn attach(id: &TransportId, libraries: &[PathBuf]) -> Result<Arc<Self>, Error> {
         if let Address::Pcie(address) = &id.address {
             environment::check_pci(address)?;
         }
-        let api = Api::load(libraries)?;
+        let api = Api::resolve(&Libraries::load(libraries)?)?;
         let claim = claim(id)?;
         let (link, admin) = Admin::start(api, id)?;
         let namespace = link.namespace(id.namespace)?;

@@ -8,8 +8,10 @@ mod api;
 mod controller;
 mod dma;
 mod environment;
+mod libraries;
 mod queue_pair;
 mod transport_id;
+mod umbrella;
 
 pub use controller::{Controller, Namespace};
 pub use dma::{DmaBuffer, Mapping};

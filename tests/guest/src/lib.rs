@@ -87,13 +87,9 @@ impl Guest {
     }
 }
 
-/// The libraries in the directories that `FRCACHE_SPDK_DIRS` lists, to test an SPDK of your own.
+/// The directories of libraries that `FRCACHE_SPDK_DIRS` lists, to test an SPDK of your own.
 pub fn own_spdk() -> Option<Vec<PathBuf>> {
-    Some(
-        env::split_paths(&env::var_os(OWN_SPDK)?)
-            .flat_map(|dir| libraries_in(&dir))
-            .collect(),
-    )
+    Some(env::split_paths(&env::var_os(OWN_SPDK)?).collect())
 }
 
 fn libraries_in(dir: &Path) -> Vec<PathBuf> {

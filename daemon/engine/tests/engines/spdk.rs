@@ -11,6 +11,9 @@ use frcache_guest::{BAD_OFFSET, Guest, Linux, NAMESPACE_BYTES, PCI_ADDRESS, TcpT
 use crate::conformance::{self, fetch, store};
 use crate::rig::{BLOCK, MIB, Worker, assert_refused, noise};
 
+/// A second controller, which SPDK could take and must leave alone.
+const BYSTANDER: &str = "0000:00:11.0";
+
 fn target(id: &str, libraries: &[PathBuf]) -> Target {
     Target::parse(
         id,
@@ -144,20 +147,14 @@ fn a_target_that_freezes_or_dies_gives_errors(remote: &mut TcpTarget) {
     assert_eq!(fault, Fault::Gone);
 }
 
-fn hand_the_controller_to_spdk(mut files: Vec<PathBuf>) {
-    const BYSTANDER: &str = "0000:00:11.0";
-    // The libraries ask for each other by their versioned names too.
-    let dirs: std::collections::BTreeSet<_> = files
-        .iter()
-        .map(|file| file.parent().unwrap().to_owned())
-        .collect();
-    let neighbours = dirs
+fn hand_the_controller_to_spdk(dirs: Vec<PathBuf>) {
+    let paths = dirs
         .iter()
         .flat_map(|dir| fs::read_dir(dir).unwrap())
         .map(|entry| entry.unwrap().path());
-    files.extend(
-        neighbours.filter(|path| path.is_file() && path.to_string_lossy().contains(".so.")),
-    );
+    let mut files: Vec<_> = paths
+        .filter(|path| path.is_file() && path.to_string_lossy().contains(".so"))
+        .collect();
     files.push(env::current_exe().unwrap());
 
     let iommu = ["-device", "intel-iommu,caching-mode=on,aw-bits=48"];
@@ -199,7 +196,7 @@ fn over_pcie(driver: &str) {
     let device = attach("ns:1 timeout:2");
     store(&device, 0, &noise(1, MIB));
     assert!(fetch(&device, 0, MIB) == noise(1, MIB));
-    assert!(is_bus_master(PCI_ADDRESS) && !is_bus_master("0000:00:11.0"));
+    assert!(is_bus_master(PCI_ADDRESS) && !is_bus_master(BYSTANDER));
 
     // With its registers switched off, the controller never hears of a command.
     let config = fs::File::options()
@@ -228,6 +225,7 @@ fn a_missing_or_unsuitable_library_is_named() {
             dir.path().join("libspdk_nvme.so"),
             "libspdk_nvme.so: cannot open shared object file",
         ),
+        (dir.path().into(), "configure SPDK --with-shared"),
         (text, "notes.so: invalid ELF header"),
         ("".into(), "is not a file name"),
         (
