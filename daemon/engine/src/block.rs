@@ -6,6 +6,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+use crate::device::{is_busy, once_free};
+
 /// A block device that nothing else can mount or claim while this lives.
 pub(crate) struct Claim {
     pub file: File,
@@ -15,17 +17,14 @@ pub(crate) struct Claim {
 
 impl Claim {
     pub fn new(path: &Path, write: bool) -> Result<Self, String> {
-        let opened = OpenOptions::new()
-            .read(true)
-            .write(write)
-            .custom_flags(libc::O_EXCL)
-            .open(path);
-        let mut file = opened.map_err(|error| match error.raw_os_error() {
-            Some(libc::EBUSY) => format!(
+        let mut options = OpenOptions::new();
+        options.read(true).write(write).custom_flags(libc::O_EXCL);
+        let mut file = once_free(|| options.open(path)).map_err(|error| match is_busy(&error) {
+            true => format!(
                 "{} or a part of it is mounted, or another daemon or driver has it; see lsblk",
                 path.display()
             ),
-            _ => format!("cannot open {}: {error}", path.display()),
+            false => format!("cannot open {}: {error}", path.display()),
         })?;
         let measure = |file: &mut File| {
             let mut sector_bytes: libc::c_int = 0;

@@ -2,7 +2,8 @@
 
 use std::os::unix::fs::FileTypeExt;
 use std::sync::Arc;
-use std::{fmt, fs};
+use std::time::{Duration, Instant};
+use std::{fmt, fs, io, thread};
 
 use crate::tracker::{Driver, Tracker};
 use crate::{Engine, Error, Queue, Region, Target, file, passthrough, spdk};
@@ -119,4 +120,25 @@ pub(crate) fn usable_bytes(capacity: u64, size: Option<u64>, sector: u32) -> Res
         )),
         bytes => Ok(bytes),
     }
+}
+
+/// Tries again for a while if the device is busy. After a daemon is killed the kernel takes its
+/// rings apart in the background, and keeps its claim until their last write has ended.
+pub(crate) fn once_free<T>(mut claim: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let start = Instant::now();
+    loop {
+        match claim() {
+            Err(error) if is_busy(&error) && start.elapsed() < Duration::from_secs(2) => {
+                thread::sleep(Duration::from_millis(5));
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+pub(crate) fn is_busy(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::WouldBlock | io::ErrorKind::ResourceBusy
+    )
 }

@@ -1,6 +1,6 @@
 //! Cache files and block devices: claiming, creating, and choosing between io_uring and the fallback.
 
-use std::fs::{self, File, OpenOptions, Permissions, TryLockError};
+use std::fs::{self, File, OpenOptions, Permissions};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
@@ -12,7 +12,7 @@ use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{Whence, geteuid, lseek};
 
 use crate::block::{Attributes, Claim};
-use crate::device::{Backend, usable_bytes};
+use crate::device::{Backend, is_busy, once_free, usable_bytes};
 use crate::ring::RingDriver;
 use crate::sync::SyncDriver;
 use crate::tracker::Driver;
@@ -60,9 +60,9 @@ pub(crate) fn open(target: &Target, size: Option<u64>) -> Result<Device, String>
 
 /// Keeps other daemons off a file or a character device.
 pub(crate) fn lock(file: &File) -> Result<(), String> {
-    file.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => "another daemon has it; stop that one first".into(),
-        TryLockError::Error(error) => format!("cannot lock it: {error}"),
+    once_free(|| Ok(file.try_lock()?)).map_err(|error| match is_busy(&error) {
+        true => "another daemon has it; stop that one first".into(),
+        false => format!("cannot lock it: {error}"),
     })
 }
 

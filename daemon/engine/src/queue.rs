@@ -95,7 +95,8 @@ pub enum Wake<'a> {
     Poll,
 }
 
-/// One thread's way to a device. It takes no lock and allocates nothing for a request.
+/// One thread's way to a device. It allocates nothing for a request and, but for the fallback on
+/// helper threads, takes no lock.
 ///
 /// Requests complete in any order, each exactly once. Dropping a queue waits until the device has
 /// let go of every buffer.

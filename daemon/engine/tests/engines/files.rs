@@ -214,7 +214,12 @@ fn a_file_is_refused_to_others_while_any_queue_lives() {
     symlink(&path, &alias).unwrap();
     let worker = Worker::new(&open(&target(&path, Engine::Auto), SIZE).unwrap());
     assert_refused(&target(&alias, Engine::Auto), SIZE, "another daemon has it");
-    drop(worker);
+
+    // A holder that is on its way out is waited for.
+    thread::spawn(move || {
+        thread::sleep(std::time::Duration::from_millis(50));
+        drop(worker);
+    });
     open(&target(&alias, Engine::Auto), SIZE).unwrap();
 }
 

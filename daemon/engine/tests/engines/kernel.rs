@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, chown};
 use std::process::Command;
+use std::thread;
 
 use frcache_engine::{Device, Engine, Fault, Wake, open};
 use frcache_guest::{BAD_OFFSET, Linux, NAMESPACE_BYTES, PCI_ADDRESS};
@@ -115,17 +116,17 @@ fn a_media_error_is_reported(_: Linux) {
 }
 
 fn a_namespace_in_use_is_refused_by_either_name(_: Linux) {
-    let names = ["/dev/ns/char1", "/dev/ns/block1"];
-    for holder in names {
-        let _held = whole(holder);
-        for name in names {
-            assert_refused(&target(name, Engine::Auto), None, "another daemon");
-        }
-    }
+    let _held = [whole("/dev/ns/char2"), whole("/dev/ns/block4")];
     shell("mke2fs /dev/ns/block1 >/dev/null; mount /dev/ns/block1 /mnt");
-    for name in names {
-        assert_refused(&target(name, Engine::Auto), None, "mounted");
-    }
+    // Together, since each waits a while for the holder to go.
+    thread::scope(|scope| {
+        for (id, cause) in [(1, "mounted"), (2, "another daemon"), (4, "another daemon")] {
+            for kind in ["char", "block"] {
+                let target = target(format!("/dev/ns/{kind}{id}"), Engine::Auto);
+                scope.spawn(move || assert_refused(&target, None, cause));
+            }
+        }
+    });
     shell("umount /mnt");
 }
 
