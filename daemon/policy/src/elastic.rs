@@ -88,8 +88,8 @@ impl Ladder {
     }
 }
 
-/// The highest price from `low` up that is still `low_enough`.
-fn highest(mut low: f64, mut low_enough: impl FnMut(f64) -> bool) -> f64 {
+/// The prices on either side of the highest one, from `low` up, that is still `low_enough`.
+fn highest(mut low: f64, mut low_enough: impl FnMut(f64) -> bool) -> [f64; 2] {
     let mut high = LEVELS + 1.0;
     for _ in 0..HALVINGS {
         let middle = low.midpoint(high);
@@ -99,7 +99,39 @@ fn highest(mut low: f64, mut low_enough: impl FnMut(f64) -> bool) -> f64 {
             &mut high
         }) = middle;
     }
-    low
+    [low, high]
+}
+
+/// The tenants, when DRAM is dearer than flash by a given premium.
+struct Market<'a> {
+    ladders: &'a [Ladder],
+    premium: f64,
+    /// For each tenant, the highest price at which it buys its guarantee. It never pays more.
+    ceilings: Vec<f64>,
+}
+
+impl<'a> Market<'a> {
+    fn new(tiers: &Tiers, ladders: &'a [Ladder], guarantees: &[f64], premium: f64) -> Self {
+        let ceilings = ladders.iter().zip(guarantees).map(|(ladder, &guarantee)| {
+            highest(-premium, |price| {
+                tiers.worth(ladder.buys(price, premium)) >= guarantee
+            })[0]
+        });
+        Self {
+            ladders,
+            premium,
+            ceilings: ceilings.collect(),
+        }
+    }
+
+    fn parts(&self, price: f64) -> impl Iterator<Item = Part> {
+        let tenants = self.ladders.iter().zip(&self.ceilings);
+        tenants.map(move |(ladder, ceiling)| ladder.buys(price.min(*ceiling), self.premium))
+    }
+
+    fn sum(&self, price: f64, of: impl Fn(Part) -> f64) -> f64 {
+        self.parts(price).map(of).sum()
+    }
 }
 
 impl Tiers {
@@ -144,31 +176,24 @@ impl Tiers {
         });
         let guarantees: Vec<f64> = guarantees.collect();
 
-        let at_premium = |premium: f64| -> Vec<Part> {
-            let ceilings = ladders.iter().zip(&guarantees).map(|(ladder, &guarantee)| {
-                highest(-premium, |price| {
-                    self.worth(ladder.buys(price, premium)) >= guarantee
-                })
-            });
-            let ceilings: Vec<f64> = ceilings.collect();
-            let parts = |price: f64| {
-                ladders
-                    .iter()
-                    .zip(&ceilings)
-                    .map(move |(ladder, ceiling)| ladder.buys(price.min(*ceiling), premium))
-            };
-            let fills = |price| {
-                parts(price).map(|p| p.dram + p.flash).sum::<f64>() >= self.dram + self.flash
-            };
-            parts(highest(0.0, fills)).collect()
+        let market = |premium| Market::new(self, &ladders, &guarantees, premium);
+        let clearing = |market: &Market<'_>| {
+            highest(0.0, |price| {
+                market.sum(price, |p| p.dram + p.flash) >= self.dram + self.flash
+            })[0]
         };
-        let fills_dram =
-            |premium| at_premium(premium).iter().map(|p| p.dram).sum::<f64>() >= self.dram;
-        let parts = at_premium(if self.flash > 0.0 {
-            highest(0.0, fills_dram)
-        } else {
-            0.0
-        });
+        let fills_dram = |market: &Market<'_>, price| market.sum(price, |p| p.dram) >= self.dram;
+        let premiums = match self.flash > 0.0 {
+            true => highest(0.0, |premium| {
+                let market = market(premium);
+                fills_dram(&market, clearing(&market))
+            }),
+            false => [0.0; 2],
+        };
+        // Where a range of prices fills both tiers together, DRAM alone decides among them.
+        let [market, dearer] = premiums.map(market);
+        let price = highest(clearing(&market), |price| fills_dram(&market, price))[0];
+        let parts: Vec<Part> = market.parts(price.min(clearing(&dearer))).collect();
 
         let fit = |blocks: f64, used: f64, fair: f64, tier: f64| match used > tier {
             true => blocks * tier / used,

@@ -68,7 +68,9 @@ impl Cache {
         for (_, tenant) in self.tenants.iter_mut() {
             tenant.fraction = tenant.claim() as f64 / claims.max(1) as f64;
             tenant.share = (whole * u128::from(tenant.claim()) / u128::from(claims.max(1))) as i64;
-            tenant.sampler.set_share((tenant.share / UNIT) as u32);
+            tenant
+                .sampler
+                .set_share((tenant.share / UNIT) as u32, tenant.fraction);
         }
         self.follow_allocation();
         let slack = if self.rule == Rule::Allocated {

@@ -19,13 +19,40 @@ fn bin_start(bin: usize) -> u64 {
     ((bin - (shift << BIN_BITS)) as u64) << shift
 }
 
+/// How many deviations of error are put down to chance.
+const CHANCE: f64 = 2.0;
+
+/// An estimate of a number of reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct Tally {
+    reads: f64,
+    /// Its part of the variance of the estimate of all reads, which comes from the much-read blocks.
+    variance: f64,
+}
+
+impl Tally {
+    /// Counts a block's read number `uses`, in a sample of one block in 2^`thinning`.
+    #[inline]
+    fn count(&mut self, thinning: u32, uses: u64) {
+        let weight = (1_i64 << thinning) as f64;
+        self.reads += weight;
+        // These odd numbers add up to the square of the block's reads.
+        self.variance += weight * (weight - 1.0) * (2 * uses as i64 - 1) as f64;
+    }
+
+    fn add(&mut self, other: Self, part: f64) {
+        self.reads += other.reads * part;
+        self.variance += other.variance * part;
+    }
+}
+
 /// An estimate of the hit ratio that a tenant's reads would have had alone, with LRU.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Curve {
     /// Estimated reads by how many other blocks were read since the block last was.
-    distances: Vec<u64>,
+    distances: Vec<Tally>,
     /// Estimated reads of blocks never seen, or last seen beyond the reach.
-    cold: u64,
+    cold: Tally,
     reads: u64,
     shards: u32,
     reach: u64,
@@ -53,24 +80,31 @@ impl Curve {
         if blocks < 1.0 {
             return Some(0.0);
         }
-        let too_far = self.distances.iter().enumerate().map(|(bin, &reads)| {
+        let (mut all, mut misses) = (self.cold, self.cold);
+        for (bin, &tally) in self.distances.iter().enumerate() {
             let (start, end) = (bin_start(bin) as f64, bin_start(bin + 1) as f64);
-            reads as f64 * ((end - blocks) / (end - start)).clamp(0.0, 1.0)
-        });
-        // Misses are estimated and hits are the rest. The other way round, one hot block in or out
-        // of the sample would move the whole curve.
-        Some((1.0 - (self.cold as f64 + too_far.sum::<f64>()) / self.reads as f64).max(0.0))
+            all.add(tally, 1.0);
+            misses.add(tally, ((end - blocks) / (end - start)).clamp(0.0, 1.0));
+        }
+        // The true count of reads shows by how much the sample is out. As much of that as chance
+        // explains is spread as the sample's variance is. The rest is a hot block, which hits.
+        let chance = CHANCE * all.variance.sqrt();
+        let error = (self.reads as f64 - all.reads).clamp(-chance, chance);
+        let misses = misses.reads + error * misses.variance / all.variance.max(1.0);
+        Some((1.0 - misses / self.reads as f64).clamp(0.0, 1.0))
     }
 
     /// Adds the same tenant's curve from another shard. The default curve is of no shard at all.
     pub fn merge(&mut self, other: &Self) {
-        self.distances
-            .resize(self.distances.len().max(other.distances.len()), 0);
+        self.distances.resize(
+            self.distances.len().max(other.distances.len()),
+            Tally::default(),
+        );
         self.distances
             .iter_mut()
             .zip(&other.distances)
-            .for_each(|(sum, reads)| *sum += reads);
-        self.cold += other.cold;
+            .for_each(|(sum, &tally)| sum.add(tally, 1.0));
+        self.cold.add(other.cold, 1.0);
         self.reads += other.reads;
         self.reach = if self.shards == 0 {
             other.reach

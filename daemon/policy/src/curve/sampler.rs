@@ -1,17 +1,21 @@
 //! Follows every read of a sample of a tenant's blocks (SHARDS: Waldspurger et al., FAST 2015).
 
 use super::stack::{MOST_KEYS, Stack};
-use super::{Curve, bin};
+use super::{Curve, Tally, bin};
 use crate::BlockKey;
 
 /// The sample thins to one block in 2^5, which is what keeps a read cheap ...
 const CHEAP: u32 = 5;
 /// ... but not while a share would then have fewer blocks of the sample than this ...
-const LEAST_IN_SHARE: u64 = 64;
+const LEAST_IN_SHARE: u64 = 512;
 /// ... and only after this many samples, so that a young curve is exact.
 const YOUTH: u64 = 1 << 17;
 /// It thins further as needed to reach this many times the share.
 const REACH: u64 = 8;
+/// The tenants divide room for this many blocks of samples by weight, at 16 bytes each ...
+const ALL_KEYS: f64 = 32_768.0;
+/// ... and each has room for at least this many, unless fewer reach far enough.
+const LEAST_KEYS: usize = 1024;
 
 pub(crate) struct Sampler {
     /// A block is in the sample if its hash is at most this: one less than a power of two.
@@ -19,6 +23,8 @@ pub(crate) struct Sampler {
     stack: Stack,
     samples: u64,
     share: u64,
+    /// How many blocks of the sample it keeps.
+    keys: usize,
     curve: Curve,
     /// Estimated reads that would have missed in the share, as it was at the time.
     missed_alone: u64,
@@ -31,6 +37,7 @@ impl Sampler {
             stack: Stack::default(),
             samples: 0,
             share: 1,
+            keys: LEAST_KEYS,
             curve: Curve::default(),
             missed_alone: 0,
         }
@@ -66,7 +73,7 @@ impl Sampler {
         }
         self.samples += 1;
         let thinning = self.limit.leading_zeros();
-        let depth = self.stack.promote(Self::hash(key));
+        let (depth, uses) = self.stack.promote(Self::hash(key));
         if !is_read {
             return;
         }
@@ -78,20 +85,14 @@ impl Sampler {
                 if bin >= self.curve.distances.len() {
                     self.curve
                         .distances
-                        .resize((bin + 1).next_multiple_of(256), 0);
+                        .resize((bin + 1).next_multiple_of(64), Tally::default());
                 }
                 &mut self.curve.distances[bin]
             }
             None => &mut self.curve.cold,
         };
-        *tally += 1 << thinning;
+        tally.count(thinning, uses);
         self.missed_alone += u64::from(distance.is_none_or(|d| d >= self.share)) << thinning;
-    }
-
-    fn keys(&self) -> usize {
-        (self.share as usize / 2)
-            .next_power_of_two()
-            .clamp(1024, MOST_KEYS)
     }
 
     /// The thinning that is cheap enough, and the one that reaches far enough.
@@ -100,7 +101,7 @@ impl Sampler {
         (
             cheap,
             (self.share * REACH)
-                .div_ceil(self.keys() as u64)
+                .div_ceil(self.keys as u64)
                 .next_power_of_two()
                 .ilog2(),
         )
@@ -109,19 +110,24 @@ impl Sampler {
     #[cold]
     fn compact(&mut self) {
         let (thinning, (cheap, far)) = (self.limit.leading_zeros(), self.thinnings());
-        let crowded = self.stack.len() > self.keys();
+        let crowded = self.stack.len() > self.keys;
         if (crowded && thinning < far) || (self.samples > YOUTH && thinning < cheap) {
             self.limit >>= 1;
         }
-        self.stack.compact(self.keys(), self.limit);
+        self.stack.compact(self.keys, self.limit);
     }
 
-    pub fn set_share(&mut self, blocks: u32) {
+    pub fn set_share(&mut self, blocks: u32, fraction: f64) {
         // An inactive tenant is likely to come back to the share that it had.
         if blocks == 0 {
             return;
         }
         self.share = u64::from(blocks);
+        let keys = (blocks as usize / 4).max((ALL_KEYS * fraction) as usize);
+        let keys = keys
+            .clamp(LEAST_KEYS, MOST_KEYS)
+            .min((self.share * REACH).max(128) as usize);
+        self.keys = keys.next_power_of_two();
         let (cheap, far) = self.thinnings();
         // A sample cannot be thickened, so one that is far too thin for the share starts again.
         if self.limit.leading_zeros() > cheap.max(far) + 3 {
@@ -138,7 +144,7 @@ impl Sampler {
         let thinning = self.limit.leading_zeros().max(self.thinnings().1);
         Curve {
             shards: 1,
-            reach: (self.keys() as u64) << thinning,
+            reach: (self.keys as u64) << thinning,
             ..self.curve.clone()
         }
     }

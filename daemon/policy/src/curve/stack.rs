@@ -7,6 +7,10 @@ use crate::index::reduce;
 
 const SLOT_BITS: u32 = 16;
 const SLOT_MASK: u64 = (1 << SLOT_BITS) - 1;
+const USES_BITS: u32 = 10;
+const MOST_USES: u64 = (1 << USES_BITS) - 1;
+/// The bits of an entry that are not the hash.
+const LOW_MASK: u64 = (1 << (SLOT_BITS + USES_BITS)) - 1;
 const WORDS_PER_GROUP: usize = 8;
 const GROUP: usize = WORDS_PER_GROUP * 64;
 
@@ -15,7 +19,7 @@ pub(super) const MOST_KEYS: usize = 8192;
 
 #[derive(Default)]
 pub(super) struct Stack {
-    /// Open addressing: the top of a key's hash above its slot. Slots start at 1, so 0 is vacant.
+    /// Open addressing: the top of a key's hash, its uses and its slot. Zero is vacant.
     table: Vec<u64>,
     latest: Vec<u64>,
     /// The bits set in each group of words.
@@ -38,16 +42,17 @@ impl Stack {
     /// Where the hash is, or should go.
     #[inline]
     fn place(table: &[u64], hash: u64) -> usize {
-        let scrambled = (hash >> SLOT_BITS).wrapping_mul(0xd6e8_feb8_6659_fd93);
+        let scrambled = (hash >> (SLOT_BITS + USES_BITS)).wrapping_mul(0xd6e8_feb8_6659_fd93);
         let mut at = reduce((scrambled >> 32) as u32, table.len());
-        while table[at] != 0 && (table[at] ^ hash) > SLOT_MASK {
+        while table[at] != 0 && (table[at] ^ hash) > LOW_MASK {
             at = if at + 1 == table.len() { 0 } else { at + 1 };
         }
         at
     }
 
-    /// Moves a key to the top, and returns how many keys were above it, if it was there.
-    pub fn promote(&mut self, hash: u64) -> Option<u32> {
+    /// Moves a key to the top, and returns how many keys were above it, if it was there, and how
+    /// often it has now been used.
+    pub fn promote(&mut self, hash: u64) -> (Option<u32>, u64) {
         let at = Self::place(&self.table, hash);
         let old = (self.table[at] & SLOT_MASK) as usize;
         let depth = (old != 0).then(|| {
@@ -61,9 +66,10 @@ impl Stack {
         });
         self.len += usize::from(old == 0);
         self.last_slot += 1;
-        self.table[at] = hash & !SLOT_MASK | self.last_slot as u64;
+        let uses = ((self.table[at] >> SLOT_BITS & MOST_USES) + 1).min(MOST_USES);
+        self.table[at] = hash & !LOW_MASK | uses << SLOT_BITS | self.last_slot as u64;
         self.occupy(self.last_slot);
-        depth
+        (depth, uses)
     }
 
     #[inline]
@@ -78,7 +84,7 @@ impl Stack {
         for entry in self
             .table
             .iter()
-            .filter(|&&entry| entry & !SLOT_MASK > limit)
+            .filter(|&&entry| entry & !LOW_MASK > limit)
         {
             let slot = (entry & SLOT_MASK) as usize;
             self.latest[slot / 64] &= !(1 << (slot % 64));
@@ -143,7 +149,7 @@ mod tests {
             let depth = list.iter().position(|&other| other == hash);
             depth.map(|depth| list.remove(depth));
             list.insert(0, hash);
-            assert_eq!(stack.promote(hash), depth.map(|depth| depth as u32));
+            assert_eq!(stack.promote(hash).0, depth.map(|depth| depth as u32));
         }
     }
 }

@@ -1,8 +1,11 @@
 //! S3-FIFO (Yang et al., SOSP 2023): a small queue tries new blocks out, a main queue keeps those
 //! that were read again, and a ghost of the small one lets a block that returns go straight in.
 
+use std::collections::VecDeque;
+
 use super::Policy;
 use super::history::History;
+use crate::BlockKey;
 use crate::nodes::{List, NodeId, Nodes};
 
 const SMALL: u8 = 0;
@@ -13,15 +16,55 @@ const MOST_HITS: u32 = 3;
 /// The most holdings that one search for a victim moves. It then takes the next, read or not.
 const PATIENCE: usize = 256;
 
+/// The latest blocks that left and have not come back.
+#[derive(Default)]
+struct Ghost {
+    /// Each block's number among the departures.
+    numbers: History,
+    departures: u32,
+    /// For the latest departures, whether the block is still away.
+    away: VecDeque<bool>,
+    len: usize,
+}
+
+impl Ghost {
+    fn add(&mut self, key: BlockKey, most: usize) {
+        let now = self.departures;
+        self.departures = now.wrapping_add(1);
+        self.numbers.fit(most * 3 / 2);
+        self.numbers
+            .put(key, now, |number| !now.wrapping_sub(number));
+        self.away.push_back(true);
+        self.len += 1;
+        for _ in 0..PATIENCE {
+            if self.len <= most && self.away.len() <= most * 4 {
+                break;
+            }
+            self.len -= usize::from(self.away.pop_front() == Some(true));
+        }
+    }
+
+    fn take(&mut self, key: BlockKey) -> bool {
+        let age = self
+            .numbers
+            .take(key)
+            .map(|number| self.departures.wrapping_sub(number));
+        let at = age.and_then(|age| self.away.len().checked_sub(age as usize));
+        let was_away = at
+            .and_then(|at| self.away.get_mut(at))
+            .is_some_and(std::mem::take);
+        self.len -= usize::from(was_away);
+        was_away
+    }
+}
+
 pub(crate) struct S3Fifo {
     small: List,
     main: List,
     small_len: u32,
     len: u32,
     share: u32,
-    /// For each block that left the small queue, the count of departures then.
-    ghost: History,
-    departures: u32,
+    ghost: Ghost,
     /// The last victim, which stays so until it is read or removed.
     chosen: Option<NodeId>,
 }
@@ -34,8 +77,7 @@ impl S3Fifo {
             small_len: 0,
             len: 0,
             share: 0,
-            ghost: History::default(),
-            departures: 0,
+            ghost: Ghost::default(),
             chosen: None,
         }
     }
@@ -64,11 +106,9 @@ impl S3Fifo {
 impl Policy for S3Fifo {
     fn insert(&mut self, nodes: &mut Nodes, id: NodeId) {
         let room = self.room();
-        let left = self.ghost.take(nodes[id].key);
-        let returned =
-            left.is_some_and(|left| self.departures.wrapping_sub(left) < room - room / 10);
+        let returned = self.ghost.take(nodes[id].key);
         // Until something has had to leave, there is nothing to protect the main queue from.
-        let filling = self.departures == 0 && self.small_len > room / 10;
+        let filling = self.ghost.departures == 0 && self.small_len >= (room / 10).max(1);
         let (list, queue) = if returned || filling {
             (self.main, MAIN)
         } else {
@@ -90,11 +130,8 @@ impl Policy for S3Fifo {
         let small = nodes[id].queue == SMALL;
         // A block of the main queue that is rewritten keeps its place by way of the ghost.
         if small == pushed_out {
-            self.departures = self.departures.wrapping_add(1);
-            let now = self.departures;
-            self.ghost.fit(self.room() as usize * 3 / 2);
-            self.ghost
-                .put(nodes[id].key, now, |left| !now.wrapping_sub(left));
+            let room = self.room() as usize;
+            self.ghost.add(nodes[id].key, room - room / 10);
         }
         nodes.unlink(id);
         self.chosen.take_if(|chosen| *chosen == id);
