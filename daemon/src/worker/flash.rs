@@ -103,6 +103,9 @@ impl Worker {
     pub fn attach_flash(&mut self, tier: Tier) -> std::io::Result<()> {
         tier.descriptor()
             .map_or(Ok(()), |fd| self.host.watch(fd, BELL))?;
+        let capacity = tier.capacity() as u32;
+        self.store
+            .change(|cache, _| cache.set_flash_capacity(capacity));
         let frames = self.store.shelf.frames.count();
         self.store.shelf.flash = Some(Box::new(Flash {
             tier,
@@ -163,6 +166,18 @@ impl Worker {
         tier.map_or((0, 0), |tier| (tier.charge(tenant), tier.share(tenant)))
     }
 
+    /// Under `elastic` the policy divides flash too. Under the others the weights do.
+    pub(super) fn set_flash_targets(&mut self) {
+        let (cache, shelf) = self.store.parts();
+        if let Some(flash) = &mut shelf.flash {
+            for tenant in (0..TenantId::LIMIT as u16).map(TenantId) {
+                flash
+                    .tier
+                    .set_target(tenant, cache.flash_target(tenant).map(u64::from));
+            }
+        }
+    }
+
     pub(super) fn hear_flash_bell(&mut self) {
         self.flash().due_ns = 0;
     }
@@ -204,7 +219,9 @@ impl Worker {
                 "flash {path} is out of service, and misses go to their origins: {}",
                 fault.unwrap_or_default()
             );
+            self.store.change(|cache, _| cache.set_flash_capacity(0));
         }
+        let flash = self.flash();
         let more = flash.saving.is_some() || !flash.wanted.is_empty() && flash.tier.can_read();
         flash.due_ns = if more {
             0

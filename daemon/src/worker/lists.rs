@@ -16,6 +16,8 @@ const NEXT: usize = 1;
 struct List {
     head: u32,
     file: Arc<FileState>,
+    /// The file's size when a frame was last added.
+    size: u64,
 }
 
 /// A doubly linked list of frames for each file id that has any.
@@ -34,10 +36,12 @@ impl FileLists {
         }
     }
 
-    pub fn insert(&mut self, id: FileId, file: &Arc<FileState>, frame: FrameId) {
+    /// Says whether the file's size is new since the last call.
+    pub fn insert(&mut self, id: FileId, file: &Arc<FileState>, frame: FrameId) -> bool {
         let list = self.lists.entry(id).or_insert_with(|| List {
             head: 0,
             file: Arc::clone(file),
+            size: 0,
         });
         self.links[frame.index()] = [0, list.head];
         if let Some(head) = list.head.checked_sub(1) {
@@ -45,6 +49,8 @@ impl FileLists {
         }
         list.head = frame.0 + 1;
         file.counters[self.shard].cached.add(1);
+        let size = file.size();
+        std::mem::replace(&mut list.size, size) != size
     }
 
     pub fn remove(&mut self, id: FileId, frame: FrameId) {

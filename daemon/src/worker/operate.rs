@@ -174,6 +174,7 @@ impl Worker {
 
     fn policy_changed(&mut self) {
         self.store.set_gates();
+        self.set_flash_targets();
         self.upkeep_due_ns = 0;
     }
 }

@@ -337,7 +337,9 @@ impl Worker {
         }
         if read.served.is_some() && self.now_ns > read.started_ns {
             let counters = self.counters.tenant(read.tenant);
-            let histogram = if read.missed {
+            let histogram = if !read.uncounted.is_empty() && read.from_origin.is_empty() {
+                &mut counters.flash_latency
+            } else if read.missed {
                 &mut counters.miss_latency
             } else {
                 &mut counters.delay_latency

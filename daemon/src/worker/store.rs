@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use frcache_policy::{BlockKey, Cache, FileId, FrameId, Observer, TenantId};
+use frcache_wire::geometry::Geometry;
 use frcache_wire::index::{Holding, Index, Place};
 
 use super::counters::Served;
@@ -113,6 +114,8 @@ pub(super) struct Arrival<'a> {
 }
 
 pub(super) struct Store {
+    shard: usize,
+    geometry: Geometry,
     cache: Cache,
     pub shelf: Shelf,
     /// Hits of one tenant that the policy has yet to hear of. It hears before it decides anything.
@@ -122,7 +125,13 @@ pub(super) struct Store {
 }
 
 impl Store {
-    pub fn new(shard: usize, cache: Cache, frames: Frames, index: Index) -> Self {
+    pub fn new(
+        shard: usize,
+        geometry: Geometry,
+        cache: Cache,
+        frames: Frames,
+        index: Index,
+    ) -> Self {
         let shelf = Shelf {
             lists: FileLists::new(shard, frames.count()),
             unread: vec![0; frames.count().div_ceil(64)],
@@ -134,6 +143,8 @@ impl Store {
             pressure: false,
         };
         Self {
+            shard,
+            geometry,
             cache,
             shelf,
             touched: Vec::with_capacity(TOUCH_BATCH),
@@ -165,24 +176,21 @@ impl Store {
     }
 
     /// Notes a holder's read, and says how it was served. The first read of a block that was
-    /// read ahead is no hit: a device was read for it, and the policy has counted that already.
+    /// read ahead is no hit: a device was read for it.
     #[inline]
     pub fn touch(&mut self, tenant: TenantId, frame: FrameId) -> Served {
-        if self.shelf.take_unread(frame) {
-            let from_flash =
-                self.shelf.unread_from_flash[frame.index() / 64] >> (frame.0 % 64) & 1 == 1;
-            return if from_flash {
-                Served::Flash
-            } else {
-                Served::Miss
-            };
-        }
         if tenant != self.toucher || self.touched.len() == TOUCH_BATCH {
             self.flush_touches();
             self.toucher = tenant;
         }
         self.touched.push(frame);
-        Served::Hit
+        if !self.shelf.take_unread(frame) {
+            Served::Hit
+        } else if self.shelf.unread_from_flash[frame.index() / 64] >> (frame.0 % 64) & 1 == 1 {
+            Served::Flash
+        } else {
+            Served::Miss
+        }
     }
 
     pub fn flush_touches(&mut self) {
@@ -214,7 +222,7 @@ impl Store {
 
     /// Offers a block that is not cached on behalf of the tenants that missed it. The first that
     /// the policy admits pays for it and the others may join. If none is admitted it goes to flash.
-    /// A block that was read ahead is `unread`, and that says where from.
+    /// For a block that was read ahead or written, `unread` says how its first read is to be counted.
     pub fn admit(
         &mut self,
         block: Arrival<'_>,
@@ -228,17 +236,25 @@ impl Store {
             len,
         } = block;
         file.extend_to(key.block() * self.shelf.frames.block_bytes() as u64 + len as u64);
+        if self.shelf.lists.insert(key.file(), file, frame) {
+            let blocks =
+                blocks_in_shard(self.geometry, file.identity.salt(), file.size(), self.shard);
+            self.cache.set_file_blocks(key.file(), blocks);
+        }
         self.change(|cache, shelf| {
             shelf.index.set_length(frame.0, len);
-            shelf.lists.insert(key.file(), file, frame);
-            if let Some(served) = unread {
+            if let Some(served) = unread.filter(|&served| served != Served::Hit) {
                 shelf.set_unread(frame, served);
             }
             let mut tenants = tenants.into_iter().peekable();
             if let Some((flash, &reader)) = shelf.flash.as_mut().zip(tenants.peek()) {
                 flash.note_reader(frame, reader);
             }
-            if !tenants.any(|tenant| cache.admit(tenant, key, frame, shelf)) {
+            let admits = |tenant| match unread {
+                Some(_) => cache.admit_unread(tenant, key, frame, shelf),
+                None => cache.admit(tenant, key, frame, shelf),
+            };
+            if !tenants.any(admits) {
                 return shelf.evicted(key, frame, None, false);
             }
             for tenant in tenants {
@@ -283,7 +299,10 @@ impl Store {
             let first = self.shelf.lists.frames(file).next();
             match first.and_then(|frame| self.cache.key_of(frame).zip(first)) {
                 Some((key, frame)) => self.remove(key, frame),
-                None => drop(self.retired.pop_front()),
+                None => {
+                    self.retired.pop_front();
+                    self.change(|cache, _| cache.forget_file(file));
+                }
             }
         }
         true
@@ -300,6 +319,36 @@ impl Store {
             self.shelf
                 .index
                 .set_open(tenant.0, !self.cache.taxed(tenant));
+        }
+    }
+}
+
+/// How many blocks of a file of `size` bytes belong to `shard`.
+fn blocks_in_shard(geometry: Geometry, salt: u32, size: u64, shard: usize) -> u64 {
+    let (stripe, shards) = (geometry.stripe_bytes() as u64, geometry.shards() as u64);
+    let turn = (shard as u64 + shards - geometry.shard_of(salt, 0) as u64) % shards;
+    let round = stripe * shards;
+    let bytes = size / round * stripe + (size % round).saturating_sub(turn * stripe).min(stripe);
+    geometry.blocks(0, bytes).end
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shard_is_told_exactly_how_many_blocks_of_a_file_it_has() {
+        let mut rng = fastrand::Rng::with_seed(0);
+        for _ in 0..200 {
+            let geometry = Geometry::new(1 << rng.u32(12..=20), rng.usize(1..6)).unwrap();
+            let (salt, size, shard) = (
+                rng.u32(..),
+                rng.u64(..8 << 20),
+                rng.usize(..geometry.shards()),
+            );
+            let own = |&block: &u64| geometry.shard_of(salt, geometry.start_of(block)) == shard;
+            let expected = geometry.blocks(0, size).filter(own).count() as u64;
+            assert_eq!(blocks_in_shard(geometry, salt, size, shard), expected);
         }
     }
 }

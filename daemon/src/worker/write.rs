@@ -9,6 +9,7 @@ use frcache_wire::fingerprint::Sighting;
 use frcache_wire::request::{Malformed, Span, Tag};
 
 use super::Worker;
+use super::counters::Served;
 use super::fill::overlap;
 use super::store::Arrival;
 use crate::files::{FileState, OpenFile};
@@ -124,7 +125,7 @@ impl Worker {
                     len,
                 },
                 [lane.tenant],
-                None,
+                Some(Served::Hit),
             );
         }
         Ok(true)
