@@ -1,7 +1,7 @@
 //! Memory that a device can reach.
 
 use std::io;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 use memmap2::MmapMut;
 
@@ -29,14 +29,25 @@ impl Region {
     }
 }
 
-/// Zeroed, page-aligned bytes.
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Zeroed bytes that start on a huge page's boundary, which is how SPDK maps memory for a device.
 #[derive(Debug)]
-pub struct Buffer(MmapMut);
+pub struct Buffer {
+    /// What lies outside `range` is never touched, and so takes no memory.
+    mapping: MmapMut,
+    range: Range<usize>,
+}
 
 impl Buffer {
     /// Maps `len` bytes.
     pub fn new(len: usize) -> io::Result<Self> {
-        MmapMut::map_anon(len).map(Self)
+        let mapping = MmapMut::map_anon(len.saturating_add(HUGE_PAGE))?;
+        let start = mapping.as_ptr().align_offset(HUGE_PAGE);
+        Ok(Self {
+            mapping,
+            range: start..start + len,
+        })
     }
 }
 
@@ -44,12 +55,12 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.0
+        &self.mapping[self.range.clone()]
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
+        &mut self.mapping[self.range.clone()]
     }
 }

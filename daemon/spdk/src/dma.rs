@@ -8,8 +8,10 @@ use crate::api::{Api, Opaque};
 use crate::transport_id::Address;
 use crate::{Controller, Error, bail};
 
-/// The unit in which SPDK translates addresses.
+/// The unit of mapping. SPDK 26.05 takes smaller pages too, but then fails to unmap them without
+/// saying so, and later transfers to those addresses reach the old pages.
 const HUGE_PAGE: usize = 2 << 20;
+const NOT_MAPPED: u64 = u64::MAX;
 
 /// Page-aligned memory from SPDK's own heap.
 pub struct DmaBuffer {
@@ -77,6 +79,13 @@ impl Mapping {
         if let Some(same) = others.find(|other| other.range == range) {
             return Some(same);
         }
+        // SAFETY: it only looks the address up.
+        let translate = |page| unsafe { (api.spdk_vtophys)(page as Opaque, ptr::null_mut()) };
+        let pages = || range.clone().step_by(HUGE_PAGE);
+        // A translation that is there already may lead to other pages.
+        if pages().any(|page| translate(page) != NOT_MAPPED) {
+            return None;
+        }
         // SAFETY: the caller keeps the memory in place.
         if unsafe { (api.spdk_mem_register)(range.start as Opaque, range.len()) } != 0 {
             return None;
@@ -87,10 +96,7 @@ impl Mapping {
         });
         // Registering succeeds even where mapping does not. An address that translates to itself
         // was mapped by the IOMMU.
-        // SAFETY: it only looks the address up.
-        let mapped =
-            |page| unsafe { (api.spdk_vtophys)(page as Opaque, ptr::null_mut()) } == page as u64;
-        range.step_by(HUGE_PAGE).all(mapped).then(|| {
+        pages().all(|page| translate(page) == page as u64).then(|| {
             mappings.push(Arc::downgrade(&mapping));
             mapping
         })

@@ -5,10 +5,10 @@ use std::os::unix::fs::{FileExt, chown};
 use std::process::Command;
 use std::thread;
 
-use frcache_engine::{Device, Engine, Fault, Wake, open};
+use frcache_engine::{Blocking, Device, Engine, Fault, Wake, open};
 use frcache_guest::{BAD_OFFSET, Linux, NAMESPACE_BYTES, PCI_ADDRESS};
 
-use crate::conformance::{self, store};
+use crate::conformance::{self, fetch, store};
 use crate::rig::{BLOCK, MIB, Worker, assert_refused, noise, target};
 
 #[test]
@@ -29,6 +29,7 @@ fn on(linux: Linux) {
             passthrough_writes_where_the_block_device_reads,
             a_media_error_is_reported,
             a_namespace_in_use_is_refused_by_either_name,
+            passthrough_needs_privilege_only_on_an_old_kernel,
             an_unsuitable_device_is_refused,
             without_o_direct_the_fallback_says_so_and_conforms,
             a_file_that_another_user_owns_is_not_taken,
@@ -128,6 +129,30 @@ fn a_namespace_in_use_is_refused_by_either_name(_: Linux) {
         }
     });
     shell("umount /mnt");
+}
+
+fn passthrough_needs_privilege_only_on_an_old_kernel(linux: Linux) {
+    const USER: u32 = 1234;
+    for path in ["/dev/ns/char1", "/dev/ns/block1"] {
+        chown(path, Some(USER), None).unwrap();
+    }
+    let as_user = move || {
+        // SAFETY: the bare system call changes this thread alone.
+        let code = unsafe { libc::syscall(libc::SYS_setresuid, USER, USER, USER) };
+        assert_eq!(code, 0);
+        if linux == Linux::V6_1 {
+            return assert_refused(
+                &target("/dev/ns/char1", Engine::Auto),
+                None,
+                "CAP_SYS_ADMIN",
+            );
+        }
+        let device = whole("/dev/ns/char1");
+        store(&device, 0, &noise(9, MIB));
+        Blocking::new(&device).unwrap().flush().unwrap();
+        assert!(fetch(&device, 0, MIB) == noise(9, MIB));
+    };
+    thread::spawn(as_user).join().unwrap();
 }
 
 fn an_unsuitable_device_is_refused(_: Linux) {

@@ -52,12 +52,12 @@ pub struct Worker {
     done: Vec<Completion>,
 }
 
-/// Aligned to a huge page, as the daemon's frames are.
+/// A whole huge page, and parts of two more.
 pub struct Frames(MmapMut);
 
 impl Frames {
     pub fn frames(&mut self) -> &mut [u8] {
-        let start = self.0.as_ptr().align_offset(2 * MIB);
+        let start = self.0.as_ptr().align_offset(2 * MIB) + BLOCK;
         &mut self.0[start..][..FRAME_BYTES]
     }
 }
