@@ -64,7 +64,10 @@ impl Guest {
             .current_dir(&dir)
             .arg("-kernel")
             .arg(system.join("kernel"));
-        command.args("-machine q35 -accel tcg -cpu Westmere -m 1536 -initrd initramfs".split(' '));
+        command.args("-machine q35 -cpu Westmere -m 1536 -initrd initramfs".split(' '));
+        // With room for only one processor QEMU 7.2 leaves out the guest's memory barriers, and its
+        // devices, which run on another thread, can then miss a doorbell.
+        command.args("-accel tcg,thread=multi -smp 1,maxcpus=2".split(' '));
         command
             .args("-nodefaults -no-user-config -no-reboot -display none -serial stdio".split(' '));
         command.args([
