@@ -48,12 +48,6 @@ pub trait Observer {
         reused: bool,
     ) {
     }
-
-    /// The block of a [forgotten](crate::Cache::forget_file) file is gone, after its `released`
-    /// calls, and `frame` is the caller's again. By default this is told as an eviction.
-    fn dropped(&mut self, key: BlockKey, frame: FrameId) {
-        self.evicted(key, frame, None, false);
-    }
 }
 
 impl Observer for () {}

@@ -64,7 +64,8 @@ knobs! {
     cheat_threshold = 2.0 in 0.0..=1e3,
     /// `elastic`: for how many periods a file stays on the block list.
     cheat_sentence = 30.0 in 1.0..=1e6,
-    /// `object-sharing`: how far a ripple may leave a tenant above its share, as a fraction of it.
+    /// `object-sharing`: the fraction of its share that a tenant's own reads leave free, to absorb
+    /// ripples.
     slack = 0.0 in 0.0..=0.5,
     /// `opus` and `elastic`: how many of a tenant's latest reads its preferences are taken from,
     /// as a multiple of the blocks in its share.

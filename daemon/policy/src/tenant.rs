@@ -35,7 +35,7 @@ pub(crate) struct Tenant {
     pub grant: Grant,
     /// Its part of the active tenants' weights.
     pub fraction: f64,
-    /// How far a ripple may leave it above a hard share.
+    /// How much of a hard share its own reads leave free, to absorb ripples.
     pub slack: i64,
     /// Whether it is on the cache's list of overdrawn tenants.
     pub is_listed: bool,

@@ -37,7 +37,7 @@ impl Cache {
             return Err(PinError::TooMany);
         }
         if files.insert(file) {
-            self.sweep.request();
+            self.request_sweep();
         }
         Ok(())
     }
@@ -49,7 +49,7 @@ impl Cache {
             .get_mut(t)
             .is_some_and(|tenant| tenant.holdings.pinned_files.remove(&file));
         if was {
-            self.sweep.request();
+            self.request_sweep();
         }
         was
     }
@@ -69,19 +69,16 @@ impl Cache {
             .map_or(0, |tenant| tenant.holdings.pinned())
     }
 
-    /// The id will not be read again: its pins and size are forgotten, and
-    /// [`maintain`](Self::maintain) drops its blocks, through
-    /// [`Observer::dropped`](crate::Observer::dropped).
+    /// Forgets the pins and the size of a file whose id is retired. Its blocks are the caller's to
+    /// [`remove`](Self::remove).
     pub fn forget_file(&mut self, file: FileId) {
         self.blocks.nodes.file_blocks.remove(&file);
+        let mut was_pinned = false;
         for (_, tenant) in self.tenants.iter_mut() {
-            tenant.holdings.pinned_files.remove(&file);
+            was_pinned |= tenant.holdings.pinned_files.remove(&file);
         }
-        self.sweep.forget(file);
-    }
-
-    /// Whether blocks of a forgotten file may still be cached, so that its id cannot be used again.
-    pub fn is_forgetting(&self, file: FileId) -> bool {
-        self.sweep.is_forgetting(file)
+        if was_pinned {
+            self.request_sweep();
+        }
     }
 }

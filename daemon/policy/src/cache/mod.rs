@@ -94,7 +94,7 @@ impl Cache {
             work: 0,
             releases: 0,
             ripples: [0; 17],
-            sweep: Sweep::new(frames),
+            sweep: Sweep::default(),
             periods: Periods::default(),
             clock: 0,
             now_ns: 0,

@@ -241,7 +241,7 @@ impl Cache {
     pub(super) fn review_if_crowded(&mut self) {
         if self.periods.unreviewed && self.len() >= self.capacity {
             self.periods.unreviewed = false;
-            self.sweep.request();
+            self.request_sweep();
         }
     }
 }

@@ -138,9 +138,7 @@ impl Cache {
         obs: &mut impl Observer,
     ) -> bool {
         debug_assert!(self.find(key).is_none() && self.key_of(frame).is_none());
-        if self.sweep.is_forgetting(key.file()) {
-            return false;
-        }
+
         self.begin();
         let to_hold = self.may_hold(t, key);
         let cached = if to_hold {

@@ -33,7 +33,7 @@ impl Rule {
     /// Whether the tenant must release without waiting for anyone to need the room.
     #[inline]
     pub(super) fn is_overdrawn(self, tenant: &Tenant) -> bool {
-        self.is_hard() && tenant.options.active && self.excess(tenant) > tenant.slack
+        self.is_hard() && tenant.options.active && self.excess(tenant) > 0
     }
 }
 
@@ -202,8 +202,18 @@ impl Cache {
         } else {
             self.rule.excess(&self.tenants[t]).max(0)
         };
+        // The slack comes out of what sharing saves, and never out of what it would hold alone.
+        let rule = self.rule;
+        let is_short = |tenant: &Tenant| {
+            let slack = if Rule::Alone.excess(tenant) + UNIT > 0 {
+                tenant.slack
+            } else {
+                0
+            };
+            rule.excess(tenant) + cost > allowed - slack
+        };
         // Half the work is kept for finding a frame.
-        while self.rule.excess(&self.tenants[t]) + cost > allowed && self.work < READ_WORK / 2 {
+        while is_short(&self.tenants[t]) && self.work < READ_WORK / 2 {
             let Some(id) = self.victim_for(t, key) else {
                 return false;
             };

@@ -16,7 +16,7 @@ const MOST: u32 = (1 << COUNT_BITS) - 1;
 /// What a read adds: counts have four binary places.
 const ONE: u32 = 16;
 /// Counts halve each time the tenant has read this many times its room.
-const HALF_LIFE: u64 = 32;
+const HALF_LIFE: u64 = 64;
 
 pub(crate) struct Lfu {
     levels: Box<[List; LEVELS]>,

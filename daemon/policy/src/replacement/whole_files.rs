@@ -22,8 +22,9 @@ enum Class {
     #[default]
     Stale,
     Incomplete,
-    /// Complete, or on its way there.
     Whole,
+    /// On its way to being whole.
+    Loading,
 }
 
 /// The least goes first. The last part is when the file came in, so that ties are stable.
@@ -81,8 +82,10 @@ impl<const BY_SIZE: bool> WholeFiles<BY_SIZE> {
         let can_finish = file.blocks <= self.room() && self.loading.contains(&Some(place));
         let class = if self.clock - file.last_read > STALE_AFTER * self.room().max(16) {
             Class::Stale
-        } else if u64::from(file.held) >= file.blocks || can_finish {
+        } else if u64::from(file.held) >= file.blocks {
             Class::Whole
+        } else if can_finish {
+            Class::Loading
         } else {
             Class::Incomplete
         };
@@ -187,18 +190,13 @@ impl<const BY_SIZE: bool> Policy for WholeFiles<BY_SIZE> {
     }
 
     fn wants(&self, nodes: &Nodes, key: BlockKey) -> bool {
-        let Some(((Class::Whole, ..), place)) = self.ranks.least() else {
+        let Some(((Class::Whole | Class::Loading, ..), place)) = self.ranks.least() else {
             return true;
         };
-        // A whole file is not broken for one that cannot be whole, or that LIFE would drop first.
+        // A whole file is not broken for one that cannot be whole.
         let blocks = nodes.file_blocks.get(&key.file()).copied().unwrap_or(0);
         let victim = &self.files[place as usize];
-        let losing = if BY_SIZE {
-            blocks > victim.blocks
-        } else {
-            blocks > self.room()
-        };
-        !losing || self.clock - victim.last_read > STALE_AFTER * self.room().max(16)
+        blocks <= self.room() || self.clock - victim.last_read > STALE_AFTER * self.room().max(16)
     }
 
     fn passed(&mut self, _nodes: &mut Nodes, _key: BlockKey) {

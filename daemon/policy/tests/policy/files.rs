@@ -58,30 +58,23 @@ fn there_is_a_limit_to_the_files_that_a_tenant_pins() {
 }
 
 #[test]
-fn a_forgotten_files_blocks_are_dropped_a_few_at_a_time() {
-    struct Dropped(u32);
-    impl Observer for Dropped {
-        fn dropped(&mut self, key: BlockKey, _: FrameId) {
-            assert_eq!(key.file(), FileId(1));
-            self.0 += 1;
-        }
-    }
+fn pins_take_effect_a_few_at_a_time_and_end_with_their_file() {
     let mut cache = Cache::new(10_000, 10_001, Sharing::FairRide, Knobs::default());
     cache.set_tenant(A, TenantOptions::default(), &mut ());
     (0..10_000).for_each(|n| assert!(cache.admit(A, key(n % 2, n.into()), FrameId(n), &mut ())));
-    cache.forget_file(FileId(1));
-    let mut dropped = Dropped(0);
-    assert!(cache.maintain(0, &mut dropped) && (1..100).contains(&dropped.0));
-    assert!(cache.is_forgetting(FileId(1)));
+    cache.pin(A, FileId(1)).unwrap();
+    assert!(cache.maintain(0, &mut ()) && (1..500).contains(&cache.pinned(A)));
+    while cache.maintain(0, &mut ()) {}
+    assert_eq!(cache.pinned(A), 5000);
+
+    cache.forget_file(FileId(0));
     assert!(
-        !cache.admit(A, key(1, 1), FrameId(1), &mut ()),
-        "a late fill must not outlive the sweep"
+        !cache.maintain(0, &mut ()),
+        "a file with no pins leaves no work"
     );
-    while cache.maintain(0, &mut dropped) {}
-    assert_eq!(
-        (dropped.0, cache.len(), cache.is_forgetting(FileId(1))),
-        (5000, 5000, false)
-    );
+    cache.forget_file(FileId(1));
+    while cache.maintain(0, &mut ()) {}
+    assert_eq!((cache.pinned(A), cache.pinned_files(A).count()), (0, 0));
 }
 
 #[test]
@@ -114,7 +107,7 @@ fn lfu_forgets_what_was_once_popular() {
     (0..2000).for_each(|_| _ = scan(&mut sim, A, 0, 0..100));
     (0..10).for_each(|_| _ = scan(&mut sim, A, 1, 0..100));
     assert_eq!(cached(&sim, 0, 100), 100);
-    (0..90).for_each(|_| _ = scan(&mut sim, A, 1, 0..100));
+    (0..190).for_each(|_| _ = scan(&mut sim, A, 1, 0..100));
     assert_eq!(cached(&sim, 1, 100), 100);
 }
 

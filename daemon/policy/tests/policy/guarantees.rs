@@ -268,8 +268,8 @@ fn a_miss_does_bounded_work_when_every_block_must_be_released_before_one_is_free
 
 #[test]
 fn under_object_sharing_a_release_ripples_unless_the_slack_absorbs_it() {
-    for (slack, releases, charge) in [(0.0, 3, 10.0), (0.1, 2, 11.0)] {
-        let mut sim = simulator(30, Sharing::ObjectSharing, Lru, &[1.0, 1.0, 1.0]);
+    for (slack, held_before, held_after) in [(0.0, 13, 12), (0.1, 12, 12)] {
+        let mut sim = simulator(20, Sharing::ObjectSharing, Lru, &[1.0, 1.0]);
         sim.set_sharing(
             Sharing::ObjectSharing,
             Knobs {
@@ -277,22 +277,25 @@ fn under_object_sharing_a_release_ripples_unless_the_slack_absorbs_it() {
                 ..Knobs::default()
             },
         );
-        scan(&mut sim, A, 0, 0..2);
-        scan(&mut sim, B, 2, 0..9);
+        scan(&mut sim, A, 0, 0..6);
+        scan(&mut sim, B, 2, 0..7);
         assert_eq!(
-            scan(&mut sim, B, 0, 0..2),
-            2.0,
+            scan(&mut sim, B, 0, 0..6),
+            6.0,
             "a non-holder waits a whole miss"
         );
-        scan(&mut sim, A, 1, 0..9);
-        // A gives up its two halves for a new block, which takes B a block over its share.
-        sim.read(A, key(1, 9));
-        assert_eq!(sim.cache().ripples()[releases], 1);
-        assert_eq!(sim.cache().charge(B), charge);
+        assert_eq!(sim.cache().held(B), held_before);
         assert!(
             sim.cache().find(key(2, 0)).is_some(),
             "a block outlives its holders"
         );
+        // A gives up two halves for the last of these, and B is then charged for them in full.
+        scan(&mut sim, A, 1, 0..if slack > 0.0 { 7 } else { 8 });
+        assert_eq!(
+            (sim.cache().shared(B), sim.cache().held(B)),
+            (4, held_after)
+        );
+        assert_eq!(sim.cache().ripples()[3], u64::from(slack == 0.0));
     }
 }
 
