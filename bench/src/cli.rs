@@ -16,6 +16,8 @@ struct Cli {
 enum Command {
     /// Simulates policies on a trace or a generated workload
     Sim(crate::sim::Args),
+    /// Sets the figures of the papers beside ours, and fails if one is outside its tolerance
+    Papers(crate::papers::Args),
     /// Prints a generated workload as a CSV trace
     Generate(crate::workload::generate::Args),
 }
@@ -24,6 +26,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Sim(args) => crate::sim::run(&args),
+            Self::Papers(args) => crate::papers::run(&args),
             Self::Generate(args) => crate::workload::generate::run(&args),
         }
     }

@@ -3,6 +3,7 @@
 pub mod cleanup;
 mod cli;
 pub mod measure;
+mod papers;
 pub mod plot;
 pub mod scratch;
 pub mod sim;

@@ -1,5 +1,6 @@
 //! Runs the real `frcache-bench`. Nothing here asserts on time.
 
+mod papers;
 mod sim;
 
 use std::io::Write;
