@@ -19,8 +19,8 @@ use crate::files::Origin;
 /// How often a busy worker asks the kernel about its bells.
 const BELLS_EVERY_NS: u64 = 5_000;
 
-/// The number of the bell that the threads ring.
-const FINISHED: u64 = u64::MAX - 1;
+/// The number of the bell that the threads ring, which is far from any of the worker's.
+const FINISHED: u64 = 1 << 63;
 
 struct Job {
     token: usize,
@@ -131,6 +131,7 @@ impl Host for Threads {
         if now_ns >= self.bells_due_ns {
             self.bells_due_ns = now_ns + BELLS_EVERY_NS;
             self.bells.collect(events);
+            events.retain(|event| !matches!(event, Event::Bell(FINISHED)));
         }
         events.extend(self.results.1.try_iter().inspect(|_| self.in_flight -= 1));
     }

@@ -1,0 +1,3 @@
+//! End-to-end tests against the real binaries. They are one program, so that they link once.
+
+mod serving;
