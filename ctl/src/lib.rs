@@ -1,1 +1,0 @@
-//! Watches and steers the frcache daemon.
