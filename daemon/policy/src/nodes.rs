@@ -74,7 +74,7 @@ pub(crate) struct Nodes {
 impl Nodes {
     pub fn new(frames: u32) -> Self {
         // Room that is reserved and not written costs no memory, and puts off moving the table.
-        let mut nodes = Vec::with_capacity(frames as usize * 2 + 1024);
+        let mut nodes = Vec::with_capacity(frames as usize * 8 + 1024);
         nodes.resize(frames as usize, Node::VACANT);
         Self {
             nodes,

@@ -113,8 +113,8 @@ impl Cache {
         cached
     }
 
-    /// As [`admit`](Self::admit), for a block that was read ahead or written: the first read of it
-    /// is still to come, and is not taken for a second.
+    /// As [`admit`](Self::admit), for a block that was read ahead: the first read of it is still to
+    /// come, and is not taken for a second.
     pub fn admit_unread(
         &mut self,
         t: TenantId,
@@ -122,11 +122,22 @@ impl Cache {
         frame: FrameId,
         obs: &mut impl Observer,
     ) -> bool {
-        let Some(tenant) = self.tenants.get_mut(t) else {
-            return false;
-        };
-        tenant.sampler.place(key);
-        self.take_in(t, key, frame, Node::UNREAD, obs)
+        self.has_tenant(t) && self.take_in(t, key, frame, Node::UNREAD, obs)
+    }
+
+    /// As [`admit_unread`](Self::admit_unread), for a block that `t` wrote. Reading it back would
+    /// have been a hit alone too, and the tenant's [curve](Self::curve) counts it so.
+    pub fn admit_written(
+        &mut self,
+        t: TenantId,
+        key: BlockKey,
+        frame: FrameId,
+        obs: &mut impl Observer,
+    ) -> bool {
+        if let Some(tenant) = self.tenants.get_mut(t) {
+            tenant.sampler.place(key);
+        }
+        self.admit_unread(t, key, frame, obs)
     }
 
     fn take_in(

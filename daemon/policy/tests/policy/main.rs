@@ -2,6 +2,7 @@
 //! `frcache-bench papers`.
 
 mod accounts;
+mod allocations;
 mod elastic;
 mod files;
 mod guarantees;

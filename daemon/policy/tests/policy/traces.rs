@@ -105,6 +105,27 @@ fn hits_and_curves_are_right_on_sprite() {
 }
 
 #[test]
+fn alone_a_block_read_ahead_is_a_miss_and_one_read_back_after_a_write_is_a_hit() {
+    for (admit, ratio) in [
+        (
+            Cache::admit_unread as fn(&mut _, _, _, _, &mut ()) -> _,
+            0.0,
+        ),
+        (Cache::admit_written, 1.0),
+    ] {
+        let mut cache = Cache::new(100, 1000, Sharing::FairRide, Knobs::default());
+        cache.set_tenant(A, TenantOptions::default(), &mut ());
+        for n in 0..1000 {
+            admit(&mut cache, A, key(0, n.into()), FrameId(n), &mut ());
+            cache.touch(A, &[FrameId(n)]);
+        }
+        assert_eq!(cache.curve(A).unwrap().hit_ratio(100.0), Some(ratio));
+        cache.reset_statistics();
+        assert_eq!(cache.curve(A).unwrap().reads(), 0);
+    }
+}
+
+#[test]
 fn the_curves_of_shards_merge_into_that_of_the_whole() {
     let mut shards = [(); 3].map(|()| simulator(5000, Sharing::FairRide, Replacement::Lru, &[1.0]));
     assert_eq!(shards[0].cache().curve(A).unwrap().hit_ratio(10.0), None);
