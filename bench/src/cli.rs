@@ -14,10 +14,20 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Shows a fast hit, a quiet tenant kept safe and a free rider losing, in under a minute
+    Demo(crate::demo::Args),
+    /// Times each way through frcache beside its baseline, and the daemon's own costs
+    Latency(crate::latency::Args),
+    /// Runs the same reads on frcache, the page cache, mmap, io_uring, foyer and a bare copy
+    Peers(crate::peers::Args),
+    /// Measures what a crowd, a flood and a full cache cost a tenant
+    Load(crate::load::Args),
     /// Simulates policies on a trace or a generated workload
     Sim(crate::sim::Args),
     /// Sets the figures of the papers beside ours, and fails if one is outside its tolerance
     Papers(crate::papers::Args),
+    /// Plays a trace or a generated workload through a live daemon
+    Replay(crate::replay::Args),
     /// Prints a generated workload as a CSV trace
     Generate(crate::workload::generate::Args),
 }
@@ -25,6 +35,11 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Demo(args) => crate::demo::run(&args),
+            Self::Latency(args) => crate::latency::run(&args),
+            Self::Peers(args) => crate::peers::run(&args),
+            Self::Load(args) => crate::load::run(&args),
+            Self::Replay(args) => crate::replay::run(&args),
             Self::Sim(args) => crate::sim::run(&args),
             Self::Papers(args) => crate::papers::run(&args),
             Self::Generate(args) => crate::workload::generate::run(&args),
@@ -34,10 +49,14 @@ impl Command {
 
 /// Runs the subcommand that the process's arguments name.
 pub fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
-        Ok(cli) => cli,
-        Err(error) => return usage_error(&error),
-    };
+    let mut arguments = std::env::args_os().skip(1).peekable();
+    if arguments
+        .peek()
+        .is_some_and(|first| first == crate::daemon::SUBCOMMAND)
+    {
+        return frcached::main(arguments);
+    }
+    let cli: Cli = frcache_manual::parse();
     match cli.command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
@@ -46,21 +65,6 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-/// Prints help as it is, and a mistake as one line.
-fn usage_error(error: &clap::Error) -> ExitCode {
-    let text = error.render().to_string();
-    let Some(mistake) = text.strip_prefix("error: ") else {
-        error.exit();
-    };
-    let words: Vec<&str> = mistake
-        .lines()
-        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
-        .flat_map(str::split_whitespace)
-        .collect();
-    eprintln!("frcache-bench: {} (see --help)", words.join(" "));
-    ExitCode::from(2)
 }
 
 /// Whether the reader of our output went away, as `head` does. Any other broken pipe has context.

@@ -2,9 +2,16 @@
 
 pub mod cleanup;
 mod cli;
+pub mod daemon;
+mod demo;
+mod latency;
+mod load;
 pub mod measure;
 mod papers;
+mod peers;
 pub mod plot;
+pub mod race;
+mod replay;
 pub mod scratch;
 pub mod sim;
 pub mod table;

@@ -21,8 +21,8 @@ pub fn allowed() -> &'static [usize] {
     &ALLOWED
 }
 
-/// Keeps this thread on one core until it is dropped. Threads and children started meanwhile
-/// inherit the core, so start the daemon first.
+/// Puts this thread's cores back as they were when it is dropped. Threads and children started
+/// meanwhile inherit them.
 #[derive(Debug)]
 #[must_use]
 pub struct Pinned(CpuSet);
@@ -30,11 +30,19 @@ pub struct Pinned(CpuSet);
 /// Pins this thread to the core of client number `client`. Only when there are as many clients as
 /// cores does one share the worker's.
 pub fn pin(client: usize) -> Result<Pinned> {
-    let cpu = allowed()[client % allowed().len()];
+    run_on(&[allowed()[client % allowed().len()]])
+}
+
+/// Lets this thread run on all the allowed cores.
+pub fn unpin() -> Result<Pinned> {
+    run_on(allowed())
+}
+
+fn run_on(cpus: &[usize]) -> Result<Pinned> {
     let before = sched_getaffinity(THIS_THREAD)?;
     let mut set = CpuSet::new();
-    set.set(cpu)?;
-    sched_setaffinity(THIS_THREAD, &set).with_context(|| format!("cannot pin to CPU {cpu}"))?;
+    cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
+    sched_setaffinity(THIS_THREAD, &set).with_context(|| format!("cannot run on CPUs {cpus:?}"))?;
     Ok(Pinned(before))
 }
 

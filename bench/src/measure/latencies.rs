@@ -30,6 +30,11 @@ impl Latencies {
         self.0.saturating_record(ns);
     }
 
+    /// Notes all that `other` has.
+    pub fn add(&mut self, other: &Self) {
+        self.0.add(&other.0).expect("the bounds are the same");
+    }
+
     /// The percentiles of all that were noted.
     pub fn percentiles(&self) -> Percentiles {
         let [p50_ns, p99_ns, p999_ns] = [0.5, 0.99, 0.999].map(|q| self.0.value_at_quantile(q));
