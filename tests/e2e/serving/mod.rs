@@ -1,6 +1,14 @@
 //! Reads, writes and fairness, through the Rust client.
 
+mod around;
+mod batches;
+mod client;
+mod descriptors;
+mod fairness;
+mod model;
 mod reads;
+mod starting;
+mod writes;
 
 use frcache::File;
 
@@ -52,4 +60,26 @@ fn random_range(random: &mut fastrand::Rng, size: usize) -> (usize, usize) {
         ),
         _ => (offset, random.usize(..5 * BLOCK)),
     }
+}
+
+/// Opens a file for reading and writing.
+fn open_rw(client: &frcache::Client, path: &std::path::Path) -> File {
+    client.adopt(
+        std::fs::File::options()
+            .read(true)
+            .write(true)
+            .open(path)
+            .unwrap(),
+    )
+}
+
+/// Reads a file until that takes no miss, so that a stale block would be there to be found.
+#[track_caller]
+fn warm(daemon: &frcache_tests::Daemon, file: &File, contents: &[u8]) {
+    frcache_tests::eventually("the file is cached", || {
+        let before = daemon.status().total;
+        check_all(file, contents);
+        let counts = daemon.status().total.since(before);
+        counts.hits == contents.len().div_ceil(BLOCK) as u64 && counts.reads == counts.hits
+    });
 }
