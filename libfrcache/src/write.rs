@@ -305,15 +305,7 @@ fn sight_after_write(fd: RawFd, exact_times: bool) -> Option<(Sighting, u64)> {
         let marked = if exact_times { None } else { Some(mark(fd)?) };
         let (sighting, stat) = Sighting::take(fd).ok()?;
         if marked.is_none_or(|marked| marked == (stat.st_mtime, stat.st_mtime_nsec)) {
-            let is_device = stat.st_mode & libc::S_IFMT == libc::S_IFBLK;
-            return Some((
-                sighting,
-                if is_device {
-                    u64::MAX
-                } else {
-                    stat.st_size as u64
-                },
-            ));
+            return Some((sighting, stat.st_size as u64));
         }
     }
     None

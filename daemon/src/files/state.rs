@@ -263,6 +263,12 @@ impl FileState {
             // Only the last sighting is sure to follow all the writes that overlapped.
             Some((mut seen, size)) => {
                 seen.at_ns = seen.at_ns.min(now_ns);
+                // `fstat` does not give the size of a block device.
+                let size = if self.identity.inode == u64::MAX {
+                    self.size()
+                } else {
+                    size
+                };
                 writes.latest = writes
                     .latest
                     .into_iter()
