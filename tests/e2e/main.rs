@@ -1,3 +1,4 @@
 //! End-to-end tests against the real binaries. They are one program, so that they link once.
 
+mod engines;
 mod serving;

@@ -13,6 +13,7 @@
 
 mod initramfs;
 mod machine;
+mod own_spdk;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
@@ -20,6 +21,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::{env, fs, thread};
 
 pub use machine::{BAD_OFFSET, Guest, Linux, NAMESPACE_BYTES, PCI_ADDRESS};
+pub use own_spdk::{BYSTANDER, again_with_own_spdk_over_pcie, deafen_controller, own_spdk};
 
 const INSIDE: &str = "FRCACHE_INSIDE_GUEST";
 const OWN_SPDK: &str = "FRCACHE_SPDK_DIRS";
@@ -71,13 +73,13 @@ pub fn inside(linux: Linux, programs: &[PathBuf], body: impl FnOnce()) {
 
 impl Guest {
     /// Runs the calling test in the guest, which must have its program, with more `variables` set.
-    pub fn run_this_test(&mut self, variables: &str) {
+    fn run_this_test(&mut self, variables: &str) {
         let (program, name) = (env::current_exe().unwrap(), test_name());
         let spdk = env::var(OWN_SPDK)
             .map(|dirs| format!("{OWN_SPDK}='{dirs}'"))
             .unwrap_or_default();
         let output = self.run(&format!(
-            "{INSIDE}=1 CI=true {spdk} {variables} '{}' --exact {name} --nocapture --color never",
+            "{INSIDE}=1 CI=true FRCACHE_BUILT=1 {spdk} {variables} '{}' --exact {name} --nocapture --color never",
             program.display()
         ));
         assert!(
@@ -85,11 +87,6 @@ impl Guest {
             "{name} did not run in the guest"
         );
     }
-}
-
-/// The directories of libraries that `FRCACHE_SPDK_DIRS` lists, to test an SPDK of your own.
-pub fn own_spdk() -> Option<Vec<PathBuf>> {
-    Some(env::split_paths(&env::var_os(OWN_SPDK)?).collect())
 }
 
 fn libraries_in(dir: &Path) -> Vec<PathBuf> {

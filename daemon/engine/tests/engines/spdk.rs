@@ -6,13 +6,10 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use frcache_engine::{Device, Engine, Fault, Options, Target, open};
-use frcache_guest::{BAD_OFFSET, Guest, Linux, NAMESPACE_BYTES, PCI_ADDRESS, TcpTarget};
+use frcache_guest::{BAD_OFFSET, BYSTANDER, NAMESPACE_BYTES, PCI_ADDRESS, TcpTarget};
 
 use crate::conformance::{self, fetch, store};
 use crate::rig::{BLOCK, MIB, Worker, assert_refused, noise};
-
-/// A second controller, which SPDK could take and must leave alone.
-const BYSTANDER: &str = "0000:00:11.0";
 
 fn target(id: &str, libraries: &[PathBuf]) -> Target {
     Target::parse(
@@ -43,7 +40,7 @@ fn attach(remote: &TcpTarget, more: &str) -> Device {
 }
 
 #[test]
-fn spdk_works_over_tcp() {
+fn spdk_works_with_an_nvme_controller() {
     if frcache_guest::is_inside() {
         return over_pcie(&env::var("DRIVER").unwrap());
     }
@@ -58,10 +55,7 @@ fn spdk_works_over_tcp() {
         an_idle_connection_is_kept_alive,
         a_target_that_freezes_or_dies_gives_errors,
     ];
-    // The build of SPDK that `prepare` unpacks is too old for PCIe.
-    if let Some(libraries) = frcache_guest::own_spdk() {
-        hand_the_controller_to_spdk(libraries);
-    }
+    frcache_guest::again_with_own_spdk_over_pcie(&[]);
 }
 
 fn it_conforms_with_and_without_bounce_buffers(remote: &mut TcpTarget) {
@@ -147,28 +141,6 @@ fn a_target_that_freezes_or_dies_gives_errors(remote: &mut TcpTarget) {
     assert_eq!(fault, Fault::Gone);
 }
 
-fn hand_the_controller_to_spdk(dirs: Vec<PathBuf>) {
-    let paths = dirs
-        .iter()
-        .flat_map(|dir| fs::read_dir(dir).unwrap())
-        .map(|entry| entry.unwrap().path());
-    let mut files: Vec<_> = paths
-        .filter(|path| path.is_file() && path.to_string_lossy().contains(".so"))
-        .collect();
-    files.push(env::current_exe().unwrap());
-
-    let iommu = ["-device", "intel-iommu,caching-mode=on,aw-bits=48"];
-    for (driver, iommu) in [("vfio-pci", &iommu[..]), ("uio_pci_generic", &[])] {
-        let bystander = ["-device", "nvme,addr=11.0,serial=bystander"];
-        let mut guest = Guest::boot(Linux::V6_1, &files, &[iommu, &bystander].concat()).unwrap();
-        guest.run("echo 128 >/proc/sys/vm/nr_hugepages && mkdir /dev/huge && mount -t hugetlbfs huge /dev/huge");
-        guest.run(&format!(
-            "hand_over {PCI_ADDRESS} {driver} && hand_over {BYSTANDER} {driver}"
-        ));
-        guest.run_this_test(&format!("DRIVER={driver} OPENSSL_CONF=/dev/null"));
-    }
-}
-
 fn over_pcie(driver: &str) {
     let libraries = frcache_guest::own_spdk().unwrap();
     let target = |more: &str| {
@@ -198,14 +170,8 @@ fn over_pcie(driver: &str) {
     assert!(fetch(&device, 0, MIB) == noise(1, MIB));
     assert!(is_bus_master(PCI_ADDRESS) && !is_bus_master(BYSTANDER));
 
-    // With its registers switched off, the controller never hears of a command.
-    let config = fs::File::options()
-        .write(true)
-        .open(format!("/sys/bus/pci/devices/{PCI_ADDRESS}/config"))
-        .unwrap();
-    let deafen = || std::os::unix::fs::FileExt::write_all_at(&config, &[4], 4).unwrap();
     assert_eq!(
-        conformance::a_vanished_device_gives_errors(device, deafen),
+        conformance::a_vanished_device_gives_errors(device, frcache_guest::deafen_controller),
         Fault::Gone
     );
     assert!(!is_bus_master(PCI_ADDRESS));
