@@ -1,5 +1,13 @@
 //! Measures what the policies cost in time and memory: `cargo run --release --example costs`.
 
+// The curve cannot be switched off in a cache, so it is timed by itself.
+#[allow(dead_code)]
+#[path = "../src/curve/mod.rs"]
+mod curve;
+#[allow(dead_code)]
+#[path = "../src/index.rs"]
+mod index;
+
 use std::hint::black_box;
 use std::time::Instant;
 
@@ -50,6 +58,20 @@ fn touch_ns(replacement: Replacement, blocks: u32) -> f64 {
     median_ns(9, |_| {
         log.chunks(256).for_each(|batch| cache.touch(t, batch))
     }) / log.len() as f64
+}
+
+/// The part of a read that feeds the miss-ratio curve of a tenant with `share`, all of it in use.
+fn curve_ns(share: u32) -> f64 {
+    let mut sampler = curve::Sampler::new();
+    sampler.set_share(share, 1.0);
+    let mut rng = Rng::with_seed(1);
+    let keys: Vec<BlockKey> = (0..1 << 20)
+        .map(|_| BlockKey(rng.u64(0..share.into())))
+        .collect();
+    median_ns(15, |_| {
+        keys.iter()
+            .for_each(|&key| black_box(&mut sampler).read(key))
+    }) / keys.len() as f64
 }
 
 /// A read that nearly always misses and evicts, and the bytes for each frame after many of them.
@@ -127,6 +149,12 @@ fn main() {
         let [large, small] = [FRAMES, 4096].map(|blocks| touch_ns(replacement, blocks));
         println!(
             "{replacement:7} {large:4.1} ns a hit among {FRAMES} blocks, {small:4.1} among 4096"
+        );
+    }
+    for share in [FRAMES, 16_384, 4096] {
+        println!(
+            "the curve: {:4.1} ns a read with a share of {share} blocks",
+            curve_ns(share)
         );
     }
     for exponent in [0.5, 1.1, 2.0] {

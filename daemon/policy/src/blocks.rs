@@ -37,8 +37,12 @@ fn hash(key: BlockKey) -> u32 {
 
 impl Blocks {
     pub fn new(capacity: u32, frames: u32) -> Self {
+        // Room that is reserved and not written costs no memory, and spares a read the move of a table.
+        let extras = frames as usize * 7 + 1024;
+        let mut buckets = Vec::with_capacity(extras);
+        buckets.push(NIL);
         Self {
-            nodes: Nodes::new(frames),
+            nodes: Nodes::new(frames, extras),
             by_key: Index::new(capacity as usize),
             holders: vec![
                 Holders {
@@ -47,9 +51,9 @@ impl Blocks {
                 };
                 frames as usize
             ],
-            extras: Vec::new(),
+            extras: Vec::with_capacity(extras),
             extra_count: 0,
-            buckets: vec![NIL],
+            buckets,
             len: 0,
         }
     }

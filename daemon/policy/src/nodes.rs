@@ -72,9 +72,8 @@ pub(crate) struct Nodes {
 }
 
 impl Nodes {
-    pub fn new(frames: u32) -> Self {
-        // Room that is reserved and not written costs no memory, and puts off moving the table.
-        let mut nodes = Vec::with_capacity(frames as usize * 8 + 1024);
+    pub fn new(frames: u32, spare: usize) -> Self {
+        let mut nodes = Vec::with_capacity(frames as usize + spare);
         nodes.resize(frames as usize, Node::VACANT);
         Self {
             nodes,

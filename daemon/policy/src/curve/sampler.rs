@@ -83,9 +83,7 @@ impl Sampler {
         let tally = match distance.map(bin) {
             Some(bin) => {
                 if bin >= self.curve.distances.len() {
-                    self.curve
-                        .distances
-                        .resize((bin + 1).next_multiple_of(64), Tally::default());
+                    self.widen(bin);
                 }
                 &mut self.curve.distances[bin]
             }
@@ -105,6 +103,14 @@ impl Sampler {
                 .next_power_of_two()
                 .ilog2(),
         )
+    }
+
+    /// Makes bins up to `least`, and for all the distances that the sample can come to.
+    #[cold]
+    fn widen(&mut self, least: usize) {
+        let (cheap, far) = self.thinnings();
+        let bins = least.max(bin((self.keys as u64 * 2) << cheap.max(far))) + 1;
+        self.curve.distances.resize(bins, Tally::default());
     }
 
     #[cold]
