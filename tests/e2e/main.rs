@@ -1,4 +1,5 @@
 //! End-to-end tests against the real binaries. They are one program, so that they link once.
 
 mod engines;
+mod flash;
 mod serving;

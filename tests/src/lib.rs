@@ -4,6 +4,7 @@ mod artefact;
 mod cgroup;
 mod daemon;
 mod forked;
+mod loop_device;
 mod mount;
 mod scratch;
 
@@ -14,6 +15,7 @@ pub use artefact::artefact;
 pub use cgroup::Cgroup;
 pub use daemon::Daemon;
 pub use forked::{Forked, NOBODY, become_user};
+pub use loop_device::LoopDevice;
 pub use mount::Mount;
 pub use scratch::{Scratch, random_bytes};
 

@@ -70,8 +70,9 @@ impl Staging {
         self.bytes.len() + self.cells.len() * (size_of::<Cell>() + 2 * size_of::<Run>() + 4)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.free.len() == self.cells.len()
+    /// How many blocks it holds.
+    pub fn blocks(&self) -> u64 {
+        (self.cells.len() - self.free.len()) as u64
     }
 
     /// The last quarter of the cells is kept for tenants within their `fraction` of the pool.

@@ -285,7 +285,7 @@ impl Tier {
 
     /// Whether no block is waiting to be written.
     pub fn is_drained(&self) -> bool {
-        self.writer.staging.is_empty() || !self.health.in_service()
+        self.if_in_service(self.writer.staging.blocks()) == 0
     }
 
     /// Grows whenever a checkpoint would differ from the one before.
@@ -348,7 +348,7 @@ impl Tier {
 
     /// Its state and counters. Speeds and checkpoints are the daemon's to fill in.
     pub fn status(&self) -> FlashStatus {
-        let used = self.if_in_service(self.contents.space.live());
+        let bytes = |blocks| self.if_in_service(blocks) * self.contents.layout.block_size() as u64;
         FlashStatus {
             state: if self.in_service() {
                 FlashStatus::IN_SERVICE.into()
@@ -356,7 +356,8 @@ impl Tier {
                 FlashStatus::OUT_OF_SERVICE.into()
             },
             fault: self.health.failure.map(|failure| failure.to_string()),
-            used_bytes: used * self.contents.layout.block_size() as u64,
+            used_bytes: bytes(self.contents.space.live()),
+            staged_bytes: bytes(self.writer.staging.blocks()),
             counters: self.health.counters,
             ..self.fixed.clone()
         }

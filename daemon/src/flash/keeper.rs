@@ -21,6 +21,7 @@ use crate::files::Snapshot;
 
 /// Checkpoints are spaced to take at most this part of the write budget.
 const BUDGET_PART: f64 = 0.01;
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 /// Together these are within the 90 s that systemd allows for a stop.
@@ -102,7 +103,7 @@ impl Checkpoints {
         let flash = &self.shared.config.lock().flash;
         let seconds = written as f64 / (BUDGET_PART * flash.write_budget.max(1) as f64);
         let paid = Duration::from_secs_f64(seconds.min(LONGEST_PAUSE.as_secs_f64()));
-        paid.max(flash.checkpoint_interval)
+        paid.max(flash.checkpoint_interval).max(SHORTEST_PAUSE)
     }
 
     fn save_dram(&self) {

@@ -186,8 +186,8 @@ impl Worker {
     }
 
     /// Starts to cache what a lane's client will read next, as far as there is room, and returns
-    /// how far ahead of its reads it should ask for that.
-    pub(super) fn read_ahead(&mut self, lane: usize, file: &OpenFile, span: Span) -> u32 {
+    /// how far ahead of its reads it should ask for that. `None` if it should ask again later.
+    pub(super) fn read_ahead(&mut self, lane: usize, file: &OpenFile, span: Span) -> Option<u32> {
         self.drain_whole_log(lane);
         let tenant = self.clients.lanes[lane].tenant;
         // What is read ahead must not push out what was read ahead before it is used.
@@ -214,13 +214,12 @@ impl Worker {
             let run = (block..end).take_while(wanted).count() as u64;
             if run == 0 {
                 block += 1;
-            } else if let Some(token) = self.start_fill(tenant, file, id, block..block + run) {
-                block = self.fills.fills[token].blocks.end;
             } else {
-                break;
+                let token = self.start_fill(tenant, file, id, block..block + run)?;
+                block = self.fills.fills[token].blocks.end;
             }
         }
-        window
+        Some(window)
     }
 
     /// Whether what the origin gives now for a block may be cached under `id`.

@@ -152,7 +152,7 @@ impl Worker {
         let value = match op {
             Op::Read(span) => return self.read(slot, tag, handle, span).map(|()| blocks),
             Op::Check(sighting) => file.state.explains(sighting).then_some(0),
-            Op::ReadAhead(span) => Some(self.read_ahead(slot, &file.clone(), span)),
+            Op::ReadAhead(span) => self.read_ahead(slot, &file.clone(), span),
             Op::Announce {
                 offset,
                 len,

@@ -251,6 +251,7 @@ impl Store {
                 flash.note_reader(frame, reader);
             }
             let admits = |tenant| match unread {
+                Some(Served::Hit) => cache.admit_written(tenant, key, frame, shelf),
                 Some(_) => cache.admit_unread(tenant, key, frame, shelf),
                 None => cache.admit(tenant, key, frame, shelf),
             };

@@ -18,6 +18,8 @@ pub struct FlashStatus {
     pub bytes: u64,
     /// How much is cached.
     pub used_bytes: u64,
+    /// How much is waiting in DRAM to be written.
+    pub staged_bytes: u64,
     /// How much was found on it at the start.
     pub restored_bytes: u64,
     /// The DRAM that its index and buffers take.
@@ -52,6 +54,7 @@ impl FlashStatus {
         self.fault = self.fault.or(other.fault);
         self.bytes += other.bytes;
         self.used_bytes += other.used_bytes;
+        self.staged_bytes += other.staged_bytes;
         self.restored_bytes += other.restored_bytes;
         self.memory_bytes += other.memory_bytes;
         self.write_budget += other.write_budget;
