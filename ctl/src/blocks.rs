@@ -133,16 +133,14 @@ impl Job {
         if job.files.is_empty() && job.outcome.failed > 0 {
             return Err(Reported.into());
         }
-        // A mistyped tenant is refused here, before reading as it would bring it into being.
-        if let Some(tenant) = job
+        // Whoever may not, or has mistyped the tenant, hears of it before a read brings that tenant into being.
+        let tenant = job
             .tenant
             .clone()
-            .filter(|name| Some(name) != ambient_tenant().as_ref())
-        {
-            let action = Action::Count;
-            job.operator
-                .call::<Affected>(&Request::Holdings { action, tenant })?;
-        }
+            .filter(|_| job.tenant != ambient_tenant());
+        let action = Action::Count;
+        job.operator
+            .call::<Affected>(&Request::Files { action, tenant })?;
         Ok(job)
     }
 

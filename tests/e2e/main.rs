@@ -2,4 +2,5 @@
 
 mod engines;
 mod flash;
+mod operating;
 mod serving;
