@@ -73,7 +73,9 @@ Examples:
     #[command(after_help = "\
 Example:
   frcachectl trace --duration 5m --output reads.csv
-  frcache-bench sim --trace reads.csv --blocks 262144 --sharing max-min")]
+  frcache-bench sim --trace reads.csv --blocks 262144 --sharing max-min
+
+While it runs, every hit takes the ring, which is slower than the direct path.")]
     Trace(trace::Args),
 
     /// Print the settings in force, as a configuration file

@@ -78,7 +78,8 @@ impl Frame {
     pub fn lines(&self, order: Order, width: usize, height: usize) -> Vec<Line> {
         let mut lines: Vec<Line> = summary(&self.0).into_iter().map(Line::plain).collect();
         let mut evictions = section(&self.evictions(), width, height / 3);
-        if self.0.evictions.is_empty() {
+        // Its blank line and titles alone would only crowd out the tenants.
+        if evictions.len() < 3 {
             evictions.clear();
         }
         let room = height.saturating_sub(lines.len() + evictions.len());
@@ -145,7 +146,7 @@ fn section(table: &Table, width: usize, height: usize) -> Vec<Line> {
     let mut lines = vec![Line::plain("")];
     lines.extend(table.lines(width).into_iter().map(Line::plain));
     lines[1].is_title = true;
-    if lines.len() > height && height > 2 {
+    if lines.len() > height && height > 3 {
         let hidden = lines.len() + 1 - height;
         lines[height - 1] = Line::plain(format!("and {hidden} more"));
     }

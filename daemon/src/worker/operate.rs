@@ -160,7 +160,22 @@ impl Worker {
 
     pub fn swap_tape(&mut self, tape: Option<Tape>) -> Option<Tape> {
         self.drain_all_logs();
-        std::mem::replace(&mut self.counters.tape, tape)
+        let old = std::mem::replace(&mut self.counters.tape, tape);
+        if old.is_some() != self.counters.tape.is_some() {
+            self.set_gates();
+        }
+        old
+    }
+
+    /// A trace closes every direct path. A direct hit is heard of late and by its frame, so it
+    /// would be listed out of order, or as the block that has taken the frame since.
+    fn set_gates(&mut self) {
+        if self.counters.tape.is_none() {
+            return self.store.set_gates();
+        }
+        for tenant in 0..TenantId::LIMIT as u16 {
+            self.store.shelf.index.set_open(tenant, false);
+        }
     }
 
     /// Counts the direct hits that clients have made so far.
@@ -173,7 +188,7 @@ impl Worker {
     }
 
     fn policy_changed(&mut self) {
-        self.store.set_gates();
+        self.set_gates();
         self.set_flash_targets();
         self.upkeep_due_ns = 0;
     }
