@@ -106,7 +106,7 @@ fn names_stay_plain_text_everywhere() {
     let (client, file) = (site.daemon.client(AWKWARD), site.file(AWKWARD, 3));
     let mut reports = vec![succeed(site.ctl("tenant add").arg(AWKWARD))];
     let mut trace = site
-        .ctl("trace --reads 3 --output t.csv")
+        .ctl("trace --reads 3 --duration 30s --output t.csv")
         .stdout(std::process::Stdio::null())
         .spawn()
         .unwrap();

@@ -3,6 +3,8 @@
 use std::fs;
 use std::process::Stdio;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 
 use frcache_tests::{artefact, eventually};
@@ -66,7 +68,7 @@ fn the_simulator_replays_a_trace_to_the_daemons_own_counts() {
         .map(|client| paths.each_ref().map(|path| client.open(path).unwrap()));
 
     let trace = site
-        .ctl("trace --reads 3000 --output t.csv --json")
+        .ctl("trace --duration 2m --output t.csv --json")
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
@@ -79,6 +81,7 @@ fn the_simulator_replays_a_trace_to_the_daemons_own_counts() {
             .read_at(&mut [0; 4096], block * 4096)
             .unwrap();
     }
+    kill(Pid::from_raw(trace.id() as i32), Signal::SIGINT).unwrap();
     let recorded: Value =
         serde_json::from_slice(&trace.wait_with_output().unwrap().stdout).unwrap();
     assert_eq!(recorded, serde_json::json!({"reads": 3000, "dropped": 0}));
@@ -109,6 +112,10 @@ fn the_simulator_replays_a_trace_to_the_daemons_own_counts() {
         );
     }
 
+    eventually("direct hits again", || {
+        read_blocks(&clients[0], &paths[0], [0, 0]);
+        site.daemon.tenant(names[0]).direct_hits > 0
+    });
     eventually("the trace's end", || {
         site.ctl("trace --duration 10ms")
             .output()
