@@ -22,6 +22,8 @@ enum Command {
     Peers(crate::peers::Args),
     /// Measures what a crowd, a flood and a full cache cost a tenant
     Load(crate::load::Args),
+    /// Checks every byte that clients read, while killing them and the daemon and damaging flash
+    Soak(crate::soak::Args),
     /// Simulates policies on a trace or a generated workload
     Sim(crate::sim::Args),
     /// Sets the figures of the papers beside ours, and fails if one is outside its tolerance
@@ -40,6 +42,7 @@ impl Command {
             Self::Peers(args) => crate::peers::run(&args),
             Self::Load(args) => crate::load::run(&args),
             Self::Replay(args) => crate::replay::run(&args),
+            Self::Soak(args) => crate::soak::run(&args),
             Self::Sim(args) => crate::sim::run(&args),
             Self::Papers(args) => crate::papers::run(&args),
             Self::Generate(args) => crate::workload::generate::run(&args),

@@ -14,6 +14,7 @@ pub mod race;
 mod replay;
 pub mod scratch;
 pub mod sim;
+mod soak;
 pub mod table;
 pub mod trace;
 pub mod workload;
