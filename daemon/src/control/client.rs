@@ -66,10 +66,11 @@ impl<'a> Client<'a> {
             .join(settings)
             .ok_or_else(|| refusal(&"the limit of 1024 tenants is reached"))?;
         let quotas = tenant.quotas;
+        // Its socket, its bells, and one that comes with a call.
         let tickets = quotas
             .connections
             .take(1)
-            .and_then(|first| Ok([first, quotas.descriptors.take(1 + bells.len())?]));
+            .and_then(|first| Ok([first, quotas.descriptors.take(2 + bells.len())?]));
         let tickets = tickets.map_err(|limit| {
             shared.tenants.leave(tenant.id);
             refusal(&limit)
@@ -163,7 +164,8 @@ impl<'a> Client<'a> {
 
     fn answer_calls(&mut self) -> io::Result<std::convert::Infallible> {
         loop {
-            let (call, descriptors) = Channel(&*self.connection.socket).receive(MAX_MESSAGE)?;
+            let (call, descriptors) =
+                Channel(&*self.connection.socket).receive_warily(MAX_MESSAGE, 1, None)?;
             let (call, descriptor) = (Call::decode(&call)?, descriptors.into_iter().next());
             let (reply, descriptors) = self.carry_out(call, descriptor).unwrap_or_else(|refusal| {
                 if refusal.errno == libc::EAGAIN {

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use frcache_wire::clock;
 use frcache_wire::control::Channel;
@@ -46,8 +46,9 @@ fn introduce(
     shared: &Arc<Shared>,
 ) -> Result<(), Refusal> {
     socket.set_write_timeout(Some(PATIENCE))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
-    let (hello, mut descriptors) = match Channel(&**socket).receive(MAX_MESSAGE) {
+    let deadline = Some(Instant::now() + PATIENCE);
+    let (hello, mut descriptors) = match Channel(&**socket).receive_warily(MAX_MESSAGE, 1, deadline)
+    {
         Err(error)
             if matches!(
                 error.kind(),
@@ -64,7 +65,6 @@ fn introduce(
         }
         received => received?,
     };
-    socket.set_read_timeout(None)?;
     let hello = Hello::decode(&hello).map_err(|error| Refusal::new(libc::EPROTO, error))?;
     if hello.version != VERSION {
         let reason = format!(

@@ -27,6 +27,9 @@ use crate::tenants::Tenant;
 
 const MAX_REQUEST_BYTES: usize = 1 << 20;
 
+/// The same from a peer that is no operator, and so may ask only for its status.
+const MAX_STRANGER_BYTES: usize = 16 << 10;
+
 /// A result, or why there is none.
 type Outcome<T> = Result<T, String>;
 
@@ -43,7 +46,15 @@ pub(crate) fn serve(channel: Channel, peer: &Peer, shared: &Arc<Shared>) {
         shared,
         recording: None,
     };
-    while let Ok((body, descriptors)) = channel.receive(MAX_REQUEST_BYTES) {
+    let receive = || {
+        let group = shared.config.lock().operator_group;
+        if peer.is_operator(group) {
+            channel.receive(MAX_REQUEST_BYTES)
+        } else {
+            channel.receive_warily(MAX_STRANGER_BYTES, 0, None)
+        }
+    };
+    while let Ok((body, descriptors)) = receive() {
         let reply = match serde_json::from_slice(&body) {
             Ok(request) => caller.answer(request, descriptors),
             Err(error) => refuse(

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::time::Instant;
 use std::{mem, ptr};
 
 use crate::message::{Answer, Hello, MAX_MESSAGE, Role};
@@ -60,16 +61,27 @@ impl<S: AsFd> Channel<S> {
     ///
     /// Descriptors for which this process has no room are missing from the result.
     pub fn receive(&self, limit: usize) -> io::Result<(Vec<u8>, Vec<OwnedFd>)> {
+        self.receive_warily(limit, MAX_DESCRIPTORS, None)
+    }
+
+    /// The same from a peer that may stall in mid-frame. Descriptors after the first `keep` are
+    /// closed as they come, and a frame that is not whole by the `deadline` gives `WouldBlock`.
+    pub fn receive_warily(
+        &self,
+        limit: usize,
+        keep: usize,
+        deadline: Option<Instant>,
+    ) -> io::Result<(Vec<u8>, Vec<OwnedFd>)> {
         let mut descriptors = Vec::new();
         let mut len = [0; 4];
-        self.receive_exactly(&mut len, &mut descriptors)?;
+        self.receive_exactly(&mut len, &mut descriptors, keep, deadline)?;
         let len = u32::from_le_bytes(len) as usize;
         if len > limit {
             let reason = format!("a message of {len} bytes is over the limit of {limit}");
             return Err(io::Error::new(ErrorKind::InvalidData, reason));
         }
         let mut body = vec![0; len];
-        self.receive_exactly(&mut body, &mut descriptors)?;
+        self.receive_exactly(&mut body, &mut descriptors, keep, deadline)?;
         Ok((body, descriptors))
     }
 
@@ -77,8 +89,15 @@ impl<S: AsFd> Channel<S> {
         &self,
         mut buffer: &mut [u8],
         descriptors: &mut Vec<OwnedFd>,
+        keep: usize,
+        deadline: Option<Instant>,
     ) -> io::Result<()> {
         while !buffer.is_empty() {
+            if let Some(deadline) = deadline
+                && retry(|| self.poll_until(deadline))? == 0
+            {
+                return Err(ErrorKind::WouldBlock.into());
+            }
             let received = retry(|| self.receive_part(buffer, descriptors))?;
             if received == 0 {
                 return Err(io::Error::new(
@@ -86,15 +105,27 @@ impl<S: AsFd> Channel<S> {
                     "the connection was closed",
                 ));
             }
-            if descriptors.len() > MAX_DESCRIPTORS {
-                return Err(io::Error::new(
-                    ErrorKind::InvalidData,
-                    "a message has too many descriptors",
-                ));
-            }
+            descriptors.truncate(keep);
             buffer = &mut buffer[received..];
         }
         Ok(())
+    }
+
+    fn poll_until(&self, deadline: Instant) -> isize {
+        let left = deadline.saturating_duration_since(Instant::now());
+        let mut wanted = libc::pollfd {
+            fd: self.0.as_fd().as_raw_fd(),
+            events: libc::POLLIN,
+            revents: 0,
+        };
+        // SAFETY: the one entry is live.
+        unsafe {
+            libc::poll(
+                &mut wanted,
+                1,
+                left.as_millis().try_into().unwrap_or(i32::MAX),
+            ) as isize
+        }
     }
 
     fn send_part(&self, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> isize {
