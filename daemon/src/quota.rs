@@ -9,6 +9,8 @@ pub(crate) struct Quota {
     what: &'static str,
     limit: usize,
     used: AtomicUsize,
+    /// The larger quota that whatever is taken here counts against too.
+    whole: Option<Arc<Quota>>,
 }
 
 /// Some of a quota, given back when dropped.
@@ -16,6 +18,7 @@ pub(crate) struct Quota {
 pub(crate) struct Ticket {
     quota: Arc<Quota>,
     amount: usize,
+    of_whole: Option<Box<Ticket>>,
 }
 
 /// A limit was reached.
@@ -33,6 +36,17 @@ impl Quota {
             what,
             limit,
             used: AtomicUsize::new(0),
+            whole: None,
+        })
+    }
+
+    /// A quota for one of the parties that share this one.
+    pub fn part(self: &Arc<Self>, what: &'static str, limit: usize) -> Arc<Self> {
+        Arc::new(Self {
+            what,
+            limit,
+            used: AtomicUsize::new(0),
+            whole: Some(Arc::clone(self)),
         })
     }
 
@@ -42,10 +56,17 @@ impl Quota {
             .used
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add)
         {
-            Ok(_) => Ok(Ticket {
-                quota: Arc::clone(self),
-                amount,
-            }),
+            Ok(_) => {
+                let mut ticket = Ticket {
+                    quota: Arc::clone(self),
+                    amount,
+                    of_whole: None,
+                };
+                if let Some(whole) = &self.whole {
+                    ticket.of_whole = Some(Box::new(whole.take(amount)?));
+                }
+                Ok(ticket)
+            }
             Err(_) => Err(Exhausted {
                 what: self.what,
                 limit: self.limit,

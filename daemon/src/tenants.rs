@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use frcache_policy::{Replacement, TenantId, TenantOptions};
+use frcache_wire::record::MAX_RECORDS;
 use parking_lot::Mutex;
 
 use crate::config::{Config, TenantConfig};
@@ -21,14 +22,29 @@ pub(crate) struct Quotas {
 }
 
 impl Quotas {
-    fn new(descriptor_limit: usize) -> Self {
+    /// Those of all tenants together. A connection's thread takes four mappings and a lane one,
+    /// which stays below the kernel's usual `vm.max_map_count`, past which an allocation would abort.
+    fn of_all(descriptor_limit: usize) -> Self {
         Self {
-            connections: Quota::new("connections for a tenant", 4096),
-            lanes: Quota::new("lanes for a tenant", 8192),
-            handles: Quota::new("open files for a tenant", 1 << 20),
+            connections: Quota::new("connections for all tenants", 8192),
+            lanes: Quota::new("lanes for all tenants", 16_384),
+            handles: Quota::new("open files for all tenants", 1 << 22),
             descriptors: Quota::new(
+                "of the daemon's descriptors for all tenants",
+                descriptor_limit / 8 * 7,
+            ),
+        }
+    }
+
+    fn of_one(all: &Self, descriptor_limit: usize) -> Self {
+        Self {
+            connections: all.connections.part("connections for a tenant", 4096),
+            lanes: all.lanes.part("lanes for a tenant", 8192),
+            handles: all.handles.part("open files for a tenant", 1 << 20),
+            // Each open file has a descriptor and a record, and dormant files may have half the records.
+            descriptors: all.descriptors.part(
                 "of the daemon's descriptors for a tenant",
-                descriptor_limit / 4 * 3,
+                descriptor_limit.min(MAX_RECORDS / 2) / 4 * 3,
             ),
         }
     }
@@ -85,6 +101,7 @@ pub(crate) struct Tenants {
     table: Mutex<Table>,
     shards: Vec<Arc<Shard>>,
     descriptor_limit: usize,
+    all: Quotas,
 }
 
 impl Tenants {
@@ -97,6 +114,7 @@ impl Tenants {
             table,
             shards,
             descriptor_limit,
+            all: Quotas::of_all(descriptor_limit),
         };
         for settings in &config.tenants {
             tenants.add(&mut tenants.table.lock(), settings.clone(), true);
@@ -245,7 +263,7 @@ impl Tenants {
             id = idle.min_by_key(|tenant| tenant.left)?.id;
             self.clear_away(id);
         }
-        let quotas = Quotas::new(self.descriptor_limit);
+        let quotas = Quotas::of_one(&self.all, self.descriptor_limit);
         let tenant = Tenant {
             id,
             settings,

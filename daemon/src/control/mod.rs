@@ -26,6 +26,9 @@ use crate::worker::ConnectionId;
 /// notices and operators'.
 const MAX_LOOSE_CONNECTIONS: usize = 256;
 
+/// The same for all users together, but for root and the daemon's own.
+const MAX_LOOSE_OF_ALL: usize = 1024;
+
 const STACK_BYTES: usize = 512 << 10;
 
 /// Why a call is not carried out.
@@ -75,6 +78,10 @@ fn answer(socket: &UnixStream, answer: &Answer, descriptors: &[BorrowedFd<'_>]) 
 /// Takes connections until the listener is shut down.
 pub(crate) fn accept(listener: &UnixListener, shared: &Arc<Shared>) {
     let mut loose = HashMap::default();
+    let strangers = Quota::new(
+        "connections of all users that are not a client's",
+        MAX_LOOSE_OF_ALL,
+    );
     for id in (0..).map(ConnectionId) {
         let socket = match listener.accept() {
             Ok((socket, _)) => socket,
@@ -93,10 +100,12 @@ pub(crate) fn accept(listener: &UnixListener, shared: &Arc<Shared>) {
         };
         loose.retain(|_, quota: &mut Arc<Quota>| quota.used() > 0);
         let quota = loose.entry(user).or_insert_with(|| {
-            Quota::new(
-                "connections of a user that are not a client's",
-                MAX_LOOSE_CONNECTIONS,
-            )
+            let what = "connections of a user that are not a client's";
+            if user == 0 || user == nix::unistd::geteuid().as_raw() {
+                Quota::new(what, MAX_LOOSE_CONNECTIONS)
+            } else {
+                strangers.part(what, MAX_LOOSE_CONNECTIONS)
+            }
         });
         match quota.take(1) {
             Ok(ticket) => {
