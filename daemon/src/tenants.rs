@@ -11,6 +11,11 @@ use crate::config::{Config, TenantConfig};
 use crate::quota::Quota;
 use crate::shard::Shard;
 
+/// The pause after a tenant's change of replacement policy is nine times what the change took,
+/// within these bounds.
+const MIN_REORDER_PAUSE: Duration = Duration::from_millis(10);
+const MAX_REORDER_PAUSE: Duration = Duration::from_secs(1);
+
 /// What one tenant may have at once.
 #[derive(Clone, Debug)]
 pub(crate) struct Quotas {
@@ -80,6 +85,8 @@ pub(crate) struct Tenant {
     /// When a client last left.
     left: Instant,
     pub quotas: Quotas,
+    /// When its clients may next change its replacement policy.
+    reorder_at: Arc<Mutex<Instant>>,
 }
 
 impl Tenant {
@@ -214,10 +221,24 @@ impl Tenants {
         }
     }
 
+    /// A change has the workers reorder all that the tenant holds, so its clients must take turns
+    /// and pause between changes.
     pub fn choose_replacement(&self, id: TenantId, replacement: Replacement) {
-        let table = &mut *self.table.lock();
+        let turn = Arc::clone(&self.table.lock().tenants[id.index()].reorder_at);
+        let mut reorder_at = turn.lock();
+        if self.table.lock().tenants[id.index()].chosen == Some(replacement) {
+            return;
+        }
+        std::thread::sleep(reorder_at.saturating_duration_since(Instant::now()));
+        let (start, mut table) = (Instant::now(), self.table.lock());
         table.tenants[id.index()].chosen = Some(replacement);
-        self.announce(table, id);
+        self.announce(&mut table, id);
+        drop(table);
+        for shard in &self.shards {
+            shard.call(|_| ());
+        }
+        let pause = (9 * start.elapsed()).clamp(MIN_REORDER_PAUSE, MAX_REORDER_PAUSE);
+        *reorder_at = Instant::now() + pause;
     }
 
     /// Ends the claims of the tenants that have had no client for `grace`.
@@ -275,6 +296,7 @@ impl Tenants {
             clients: 0,
             left: Instant::now(),
             quotas,
+            reorder_at: Arc::new(Mutex::new(Instant::now())),
         };
         match table.tenants.get_mut(id.index()) {
             Some(place) => *place = tenant,
