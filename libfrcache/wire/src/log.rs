@@ -83,14 +83,17 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// How many hits wait, at most [`CAPACITY`] whatever the client has written.
+    /// How many hits wait. A count that no log could hold is taken for none, or one store would
+    /// keep the worker busy for ever.
     #[inline]
     pub fn waiting(&self, log: &Log) -> usize {
-        log.written
-            .0
-            .load(Ordering::Acquire)
-            .saturating_sub(self.drained)
-            .min(CAPACITY) as usize
+        let written = log.written.0.load(Ordering::Acquire);
+        let waiting = written.wrapping_sub(self.drained);
+        if waiting > CAPACITY {
+            0
+        } else {
+            waiting as usize
+        }
     }
 
     /// Hands the next `count` hits to `each`. At least as many must be [waiting](Self::waiting).
