@@ -10,8 +10,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam_channel::Sender;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::statfs::fstatfs;
 
 use crate::quota::Ticket;
+
+/// ext4, XFS, Btrfs, F2FS, and tmpfs, which also holds the nodes of block devices.
+const NONBLOCKING: [u32; 5] = [0xEF53, 0x5846_5342, 0x9123_683E, 0xF2F5_2010, 0x0102_1994];
 
 thread_local! {
     static CLOSER: OnceCell<Sender<OwnedFd>> = const { OnceCell::new() };
@@ -30,6 +34,7 @@ pub(crate) struct Origin {
     /// The daemon's own open file description, as opposed to the client's.
     own: bool,
     direct: AtomicBool,
+    may_block: bool,
     _ticket: Ticket,
 }
 
@@ -57,6 +62,7 @@ impl Origin {
         .find(|&flags| set(flags));
         let direct = direct.is_some_and(|flags| flags.contains(OFlag::O_DIRECT));
         Self {
+            may_block: may_block(&fd),
             fd: Some(fd),
             own: true,
             direct: AtomicBool::new(direct),
@@ -67,6 +73,7 @@ impl Origin {
     /// Reads through a client's descriptor as it is. It must go when that client closes the file.
     pub fn borrowed(fd: OwnedFd, ticket: Ticket) -> Self {
         Self {
+            may_block: may_block(&fd),
             fd: Some(fd),
             own: false,
             direct: AtomicBool::new(false),
@@ -76,6 +83,11 @@ impl Origin {
 
     pub fn is_own(&self) -> bool {
         self.own
+    }
+
+    /// Whether a read that is asked not to wait may do so anyway.
+    pub fn may_block(&self) -> bool {
+        self.may_block
     }
 
     /// Whether reads go around the page cache.
@@ -89,6 +101,10 @@ impl Origin {
         self.direct.swap(false, Ordering::Relaxed)
             && fcntl(self, FcntlArg::F_SETFL(OFlag::empty())).is_ok()
     }
+}
+
+fn may_block(fd: &OwnedFd) -> bool {
+    !fstatfs(fd).is_ok_and(|found| NONBLOCKING.contains(&(found.filesystem_type().0 as u32)))
 }
 
 impl AsFd for Origin {

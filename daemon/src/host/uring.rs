@@ -86,6 +86,13 @@ impl Host for Uring {
                 .offset(offset)
                 .build(),
         };
+        // io_uring first tries a read on this thread if the file can be polled or has `O_NONBLOCK`.
+        // FUSE then waits for its server all the same, and the worker with it.
+        let entry = if origin.may_block() {
+            entry.flags(io_uring::squeue::Flags::ASYNC)
+        } else {
+            entry
+        };
         // SAFETY: the caller keeps the parts and their memory until the completion.
         unsafe { self.push(&entry.user_data(token as u64)) };
     }
