@@ -60,6 +60,9 @@ const SYNTHETIC: [u32; 21] = [
     0x6E66_7364,
 ];
 
+const PROTECTED: u64 = (libc::STATX_ATTR_APPEND | libc::STATX_ATTR_IMMUTABLE) as u64;
+
+const BLKROGET: libc::Ioctl = 0x125E;
 const BLKGETSIZE64: libc::Ioctl = 0x8008_1272_u32 as _;
 const BLKGETDISKSEQ: libc::Ioctl = 0x8008_1280_u32 as _;
 
@@ -112,7 +115,8 @@ pub(crate) struct Look {
     pub deleted: bool,
     /// See [`frcache_wire::message::Opened::exact_times`].
     pub exact_times: bool,
-    append_only: bool,
+    /// It is append-only or immutable.
+    protected: bool,
 }
 
 impl Look {
@@ -185,8 +189,7 @@ impl Look {
             exact_times,
             age_ns,
             tick_ns: if exact_times { 0 } else { coarse_ns },
-            append_only: extended
-                .is_some_and(|found| found.stx_attributes & libc::STATX_ATTR_APPEND as u64 != 0),
+            protected: extended.is_some_and(|found| found.stx_attributes & PROTECTED != 0),
         })
     }
 }
@@ -221,13 +224,17 @@ impl Passed {
         };
         let write = mode == libc::O_WRONLY || mode == libc::O_RDWR;
         let read = mode == libc::O_RDONLY || mode == libc::O_RDWR;
+        // A sealed memfd and a read-only device can be open for writing, and refuse every write.
+        let sealed = fcntl(&fd, FcntlArg::F_GET_SEALS)
+            .is_ok_and(|seals| seals & (libc::F_SEAL_WRITE | libc::F_SEAL_FUTURE_WRITE) != 0);
+        let locked = look.identity.is_device() && !matches!(ask(fd.as_fd(), BLKROGET), Ok(0));
         Ok(Self {
             fd,
             look,
             rights: Rights {
                 read,
                 write,
-                overwrite: write && !look.append_only,
+                overwrite: write && !(look.protected || sealed || locked),
             },
         })
     }
@@ -256,7 +263,7 @@ fn statx(fd: BorrowedFd<'_>) -> Option<libc::statx> {
 /// Asks a block device for a number.
 fn ask(device: BorrowedFd<'_>, request: libc::Ioctl) -> io::Result<u64> {
     let mut answer = 0_u64;
-    // SAFETY: on a block device both requests store one 64-bit integer.
+    // SAFETY: on a block device each request stores one integer of at most 64 bits.
     let result = unsafe { libc::ioctl(device.as_raw_fd(), request, &mut answer) };
     if result == 0 {
         Ok(answer)
