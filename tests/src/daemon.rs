@@ -20,6 +20,7 @@ pub struct Daemon {
     child: Option<Child>,
     program: PathBuf,
     user: Option<u32>,
+    prepare: fn() -> std::io::Result<()>,
     /// Its flags, apart from the socket. A change counts from the next start.
     pub arguments: Vec<OsString>,
     socket: PathBuf,
@@ -34,6 +35,15 @@ impl Daemon {
 
     /// The same, as another user. It needs root.
     pub fn start_as(user: Option<u32>, arguments: &[&str]) -> Self {
+        Self::start_prepared(user, arguments, || Ok(()))
+    }
+
+    /// The same, with `prepare` run in the daemon's process first, to set its limits.
+    pub fn start_prepared(
+        user: Option<u32>,
+        arguments: &[&str],
+        prepare: fn() -> std::io::Result<()>,
+    ) -> Self {
         let home = Scratch::new();
         let program = if user.is_some() {
             home.public_copy("frcached")
@@ -54,6 +64,7 @@ impl Daemon {
             child: None,
             program,
             user,
+            prepare,
             arguments,
             socket: home.join("socket"),
             home,
@@ -79,6 +90,8 @@ impl Daemon {
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }
+        // SAFETY: the tests' preparations only make system calls.
+        unsafe { command.pre_exec(self.prepare) };
         let child = self.child.insert(command.spawn().unwrap());
         eventually("the daemon serves", || {
             let exit = child.try_wait().unwrap();

@@ -81,24 +81,40 @@ impl Forked {
         kill(self.pid.unwrap(), signal).unwrap();
     }
 
+    /// Waits until it has stopped itself with SIGSTOP, and fails if it ends instead.
+    #[track_caller]
+    pub fn wait_until_stopped(&self) {
+        use nix::sys::wait::{Id, WaitPidFlag, waitid};
+        let flags = WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
+        let status = waitid(Id::Pid(self.pid.unwrap()), flags).unwrap();
+        if !matches!(status, WaitStatus::Stopped(..)) {
+            self.fail(status);
+        }
+    }
+
     /// Waits for it, and fails if it did.
     #[track_caller]
     pub fn join(mut self) {
         let status = waitpid(self.pid.take().unwrap(), None).unwrap();
         if !matches!(status, WaitStatus::Exited(_, 0)) {
-            // Another test's child may hold the pipe open, so do not wait for its end.
-            nix::fcntl::fcntl(
-                &self.report,
-                nix::fcntl::FcntlArg::F_SETFL(nix::fcntl::OFlag::O_NONBLOCK),
-            )
-            .unwrap();
-            let mut report = Vec::new();
-            let _ = self.report.read_to_end(&mut report);
-            panic!(
-                "a child ended with {status:?}: {}",
-                String::from_utf8_lossy(&report)
-            );
+            self.fail(status);
         }
+    }
+
+    #[track_caller]
+    fn fail(&self, status: WaitStatus) -> ! {
+        // Another test's child may hold the pipe open, so do not wait for its end.
+        nix::fcntl::fcntl(
+            &self.report,
+            nix::fcntl::FcntlArg::F_SETFL(nix::fcntl::OFlag::O_NONBLOCK),
+        )
+        .unwrap();
+        let mut report = Vec::new();
+        let _ = (&self.report).read_to_end(&mut report);
+        panic!(
+            "a child ended with {status:?}: {}",
+            String::from_utf8_lossy(&report)
+        );
     }
 }
 
