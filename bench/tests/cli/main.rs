@@ -2,6 +2,7 @@
 
 mod papers;
 mod sim;
+mod soak;
 
 use std::io::Write;
 use std::path::PathBuf;
