@@ -5,3 +5,4 @@ mod faults;
 mod flash;
 mod operating;
 mod serving;
+mod shims;
