@@ -4,5 +4,6 @@ mod engines;
 mod faults;
 mod flash;
 mod operating;
+mod policies;
 mod serving;
 mod shims;
