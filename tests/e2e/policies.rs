@@ -81,7 +81,11 @@ fn every_replacement_but_lru_keeps_a_hot_file_through_a_scan() {
     let (cold_path, cold) = scratch.random_file("cold", 600 * BLOCK);
     for replacement in ["lru", "lfu", "slru", "s3-fifo", "life", "lfu-f"] {
         let daemon = start("");
-        let client = daemon.builder("t").direct(false).connect();
+        let client = daemon
+            .builder("t")
+            .direct(false)
+            .read_ahead(false)
+            .connect();
         client.set_replacement(replacement).unwrap();
         let hot = Reader(client.open(&hot_path).unwrap(), &hot);
         (0..4).for_each(|_| hot.scan());
