@@ -24,6 +24,14 @@ enum Command {
     Load(crate::load::Args),
     /// Checks every byte that clients read, while killing them and the daemon and damaging flash
     Soak(crate::soak::Args),
+    /// Runs SQLite, PostgreSQL, RocksDB and a cold scan on frcache and on the page cache
+    Databases(crate::databases::Args),
+    /// Runs a quiet SQLite tenant beside a greedy one, on the page cache, split or not, and on frcache
+    Neighbours(crate::neighbours::Args),
+    #[command(hide = true)]
+    Lookups(crate::databases::lookups::Args),
+    #[command(hide = true)]
+    Scanner(crate::neighbours::scanner::Args),
     /// Simulates policies on a trace or a generated workload
     Sim(crate::sim::Args),
     /// Sets the figures of the papers beside ours, and fails if one is outside its tolerance
@@ -41,6 +49,10 @@ impl Command {
             Self::Latency(args) => crate::latency::run(&args),
             Self::Peers(args) => crate::peers::run(&args),
             Self::Load(args) => crate::load::run(&args),
+            Self::Databases(args) => crate::databases::run(&args),
+            Self::Neighbours(args) => crate::neighbours::run(&args),
+            Self::Lookups(args) => crate::databases::lookups::run(&args),
+            Self::Scanner(args) => crate::neighbours::scanner::run(&args),
             Self::Replay(args) => crate::replay::run(&args),
             Self::Soak(args) => crate::soak::run(&args),
             Self::Sim(args) => crate::sim::run(&args),

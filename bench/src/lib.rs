@@ -3,10 +3,12 @@
 pub mod cleanup;
 mod cli;
 pub mod daemon;
+mod databases;
 mod demo;
 mod latency;
 mod load;
 pub mod measure;
+mod neighbours;
 mod papers;
 mod peers;
 pub mod plot;
