@@ -4,7 +4,7 @@ use std::collections::hash_map::Entry;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use foldhash::{HashMap, HashSet};
@@ -22,6 +22,9 @@ use crate::table;
 /// Descriptors for the library and ourselves, besides one for each tenant and file.
 const SPARE_DESCRIPTORS: u64 = 64;
 const DESCRIPTORS_PER_TENANT: u64 = 4;
+
+/// How long a read may keep going to the file before the daemon is given up.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -60,6 +63,15 @@ struct Report {
     tenants: Vec<Counts>,
 }
 
+/// One tenant's reads, as they were made.
+#[derive(Clone, Copy, Default)]
+struct Played {
+    reads: u64,
+    spurious: u64,
+    /// Reads made again because the daemon stalled. It may have counted them twice.
+    repeats: u64,
+}
+
 pub fn run(args: &Args) -> Result<()> {
     if let Some(path) = &args.input.trace {
         let stream = path == "-"
@@ -81,16 +93,17 @@ pub fn run(args: &Args) -> Result<()> {
 
     let status = daemon.status()?;
     let mut tenants = Vec::new();
-    for (index, (name, [reads, spurious_reads])) in names.into_iter().zip(played).enumerate() {
+    for (index, (name, played)) in names.into_iter().zip(played).enumerate() {
         let found = status
             .tenants
             .iter()
             .find(|tenant| tenant.name == alias(index));
         let counts = found.map(|tenant| tenant.counts).unwrap_or_default();
+        let (reads, spurious_reads) = (counts.reads, played.spurious);
         ensure!(
-            counts.reads == reads,
-            "the daemon counted {} of the {reads} reads of `{name}`",
-            counts.reads
+            (played.reads..=played.reads + played.repeats).contains(&reads),
+            "the daemon counted {reads} of the {} reads of `{name}`",
+            played.reads
         );
         let frcache_operator::Counts {
             hits,
@@ -217,8 +230,8 @@ fn start(args: &Args, lab: &Lab, names: &[String]) -> Result<Daemon> {
     lab.daemon(u64::from(args.cache.blocks) * BLOCK_BYTES, &flags)
 }
 
-/// Makes each read in turn, and checks it. Gives each tenant's reads, and how many were spurious.
-fn play(args: &Args, lab: &Lab, daemon: &Daemon) -> Result<Vec<[u64; 2]>> {
+/// Makes each read in turn, and checks it.
+fn play(args: &Args, lab: &Lab, daemon: &Daemon) -> Result<Vec<Played>> {
     let mut input = args.input.open("replaying")?;
     let mut clients: Vec<Client> = Vec::new();
     let mut files: HashMap<(TenantId, FileId), frcache::File> = HashMap::default();
@@ -232,7 +245,7 @@ fn play(args: &Args, lab: &Lab, daemon: &Daemon) -> Result<Vec<[u64; 2]>> {
                 clients.push(daemon.connect(&alias(clients.len()), |client| {
                     client.direct(args.direct).read_ahead(false)
                 })?);
-                played.push([0, 0]);
+                played.push(Played::default());
             }
             let file = match files.entry((access.tenant, access.key.file())) {
                 Entry::Occupied(open) => open.into_mut(),
@@ -241,14 +254,41 @@ fn play(args: &Args, lab: &Lab, daemon: &Daemon) -> Result<Vec<[u64; 2]>> {
                 }
             };
             let (content, offset) = place_of(access.key);
-            ensure!(
-                file.read_at(&mut block, offset)? == block.len(),
-                "a read at offset {offset} was short"
-            );
+            played[tenant].repeats += read_through(&clients[tenant], file, &mut block, offset)?;
             content.check(offset, &block)?;
-            played[tenant][0] += 1;
-            played[tenant][1] += u64::from(access.spurious);
+            played[tenant].reads += 1;
+            played[tenant].spurious += u64::from(access.spurious);
         }
     }
     Ok(played)
+}
+
+/// Reads until the daemon, and not the file, serves the read. Says how many tries went to the file.
+fn read_through(
+    client: &Client,
+    file: &frcache::File,
+    block: &mut [u8],
+    offset: u64,
+) -> Result<u64> {
+    let (start, mut repeats) = (Instant::now(), 0);
+    loop {
+        let before = client.stats().kernel;
+        ensure!(
+            file.read_at(block, offset)? == block.len(),
+            "a read at offset {offset} was short"
+        );
+        if client.stats().kernel == before {
+            return Ok(repeats);
+        }
+        ensure!(
+            start.elapsed() < PATIENCE,
+            "reads go to the file instead of the daemon: {}",
+            client
+                .last_error()
+                .as_deref()
+                .unwrap_or("it does not take the file; see its limits")
+        );
+        repeats += 1;
+        std::thread::sleep(Duration::from_millis(20));
+    }
 }

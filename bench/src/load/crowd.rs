@@ -1,6 +1,6 @@
 //! Hits in a daemon with many tenants, connections and open files, beside one with a single tenant.
 
-use std::path::PathBuf;
+use std::os::fd::AsRawFd;
 
 use anyhow::{Result, ensure};
 use frcache::{Client, File};
@@ -22,7 +22,8 @@ const DESCRIPTORS_PER_CONNECTION: u64 = 4;
 
 /// The small files, which hold one content between them as if it had been cut into pieces.
 struct Pieces {
-    paths: Vec<PathBuf>,
+    /// Lent to every population, so that the benchmark fits an ordinary limit on open files.
+    files: Vec<std::fs::File>,
     content: Content,
 }
 
@@ -30,36 +31,36 @@ impl Pieces {
     fn write(lab: &Lab, files: u32) -> Result<Self> {
         lab.scratch.ensure_room(u64::from(files) * FILE_BYTES)?;
         let (content, mut bytes) = (Content::new(u64::MAX), vec![0; FILE_BYTES as usize]);
-        let paths: Vec<PathBuf> = (0..files)
-            .map(|file| lab.scratch.path().join(format!("piece-{file}")))
-            .collect();
-        for (path, file) in paths.iter().zip(0..) {
+        let write = |file: u64| {
+            let path = lab.scratch.path().join(format!("piece-{file}"));
             content.fill(file * FILE_BYTES, &mut bytes);
-            std::fs::write(path, &bytes)?;
-        }
+            std::fs::write(&path, &bytes)?;
+            std::fs::File::open(path)
+        };
+        let files = (0..files.into()).map(write).collect::<Result<_, _>>()?;
         nix::unistd::syncfs(std::fs::File::open(lab.scratch.path())?)?;
-        Ok(Self { paths, content })
+        Ok(Self { files, content })
     }
 
     fn bytes(&self) -> u64 {
-        self.paths.len() as u64 * FILE_BYTES
+        self.files.len() as u64 * FILE_BYTES
     }
 }
 
 /// A daemon whose clients have every piece open and cached.
-struct Population {
+struct Population<'a> {
     files: Vec<File>,
     clients: Vec<Client>,
     busy: Handle,
     daemon: Daemon,
-    content: Content,
+    pieces: &'a Pieces,
     way: Way,
 }
 
-impl Population {
+impl<'a> Population<'a> {
     fn new(
         lab: &Lab,
-        pieces: &Pieces,
+        pieces: &'a Pieces,
         busy: &DataFile,
         way: Way,
         tenants: u32,
@@ -72,19 +73,17 @@ impl Population {
             })
         };
         let clients: Vec<Client> = (0..connections).map(connect).collect::<Result<_>>()?;
-        let files = pieces
-            .paths
-            .iter()
-            .zip(clients.iter().cycle())
-            .map(|(path, client)| client.open(path));
-        let files = files.collect::<Result<_, _>>()?;
+        let files = (pieces.files.iter().zip(clients.iter().cycle()))
+            // SAFETY: the population borrows `pieces`, so each descriptor outlives its handle.
+            .map(|(file, client)| unsafe { client.borrow(file.as_raw_fd()) })
+            .collect();
         let busy = Handle::open(&daemon, "tenant0", way, busy)?;
         let population = Self {
             files,
             clients,
             busy,
             daemon,
-            content: pieces.content,
+            pieces,
             way,
         };
 
@@ -94,7 +93,7 @@ impl Population {
             let mut reader = population.spread(FILE_BYTES)?;
             reader.drivers[0].lap(
                 &mut whole_files.cursor(0),
-                End::Reads(pieces.paths.len() as u64),
+                End::Reads(pieces.files.len() as u64),
                 Mode::Verify,
             )?;
         }
@@ -119,7 +118,7 @@ impl Population {
         };
         Ok(Contender {
             name: format!("reads over {} connections", self.clients.len()),
-            drivers: vec![Blocking::boxed(read_bytes, self.content, read)?],
+            drivers: vec![Blocking::boxed(read_bytes, self.pieces.content, read)?],
             witness: Witness::Cache(&self.daemon, self.clients.iter().collect(), self.way),
         })
     }
@@ -141,7 +140,7 @@ pub fn measure(args: &Args, lab: &Lab, report: &mut Report) -> Result<()> {
         ..
     } = *args;
     machine::ensure_descriptors(
-        2 * u64::from(files) + DESCRIPTORS_PER_CONNECTION * u64::from(connections) + 100,
+        u64::from(files) + DESCRIPTORS_PER_CONNECTION * u64::from(connections) + 100,
     )?;
     machine::ensure_memory(2 * room_for(u64::from(files) * FILE_BYTES + BUSY_BYTES))?;
     let _progress = progress(format!(

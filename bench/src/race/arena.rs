@@ -6,16 +6,15 @@ use std::os::unix::fs::FileExt;
 use anyhow::{Context, Result};
 use memmap2::{Mmap, MmapOptions};
 
+use super::Contender;
 use super::cached::{Handle, room_for};
-use super::driver::{Blocking, Driver, End, Mode, Queued};
+use super::driver::{Blocking, Driver, Queued};
 #[cfg(feature = "foyer")]
 use super::in_process::Foyer;
 use super::in_process::{HugeCopy, copy};
 use super::peer::{Entry, Peer, Store};
 use super::uring::Uring;
 use super::witness::{Way, Witness};
-use super::{Contender, Offsets};
-use crate::BLOCK_BYTES;
 use crate::daemon::{Daemon, Lab};
 use crate::measure::machine;
 use crate::scratch::DataFile;
@@ -24,13 +23,14 @@ use crate::table::percent;
 const TENANT: &str = "bench";
 
 /// The daemon that misses caches this fraction of the data.
-const MISS_CACHE_DIVISOR: u64 = 16;
+const MISS_CACHE_DIVISOR: u64 = 64;
+const MIN_CACHE_BYTES: u64 = 64 << 10;
 
 /// All that is set up for races over one file.
 pub struct Arena<'a> {
     data: &'a DataFile,
     hits: Option<(Handle, Handle, Daemon)>,
-    misses: Option<(Handle, Daemon)>,
+    misses: Option<Missing>,
     map: Option<Mmap>,
     fresh: Option<DataFile>,
     copy: Option<HugeCopy>,
@@ -38,6 +38,14 @@ pub struct Arena<'a> {
     foyer: Option<Foyer>,
     /// What a reader of the figures should know.
     pub notes: Vec<String>,
+}
+
+/// A daemon too small for the data.
+struct Missing {
+    handle: Handle,
+    /// A file as large as the cache, which pushes the data out of it.
+    filler: (Handle, DataFile),
+    daemon: Daemon,
 }
 
 /// About how much memory `peers` need for `data_bytes` of data.
@@ -105,6 +113,10 @@ impl<'a> Arena<'a> {
 
     /// `entry`, ready to make reads of `read_bytes`.
     pub fn contender(&self, entry: Entry, read_bytes: u64) -> Result<Contender<'_>> {
+        if let (Peer::Miss, Some(missing)) = (entry.peer, &self.misses) {
+            // Each miss then has to evict, and none finds what an earlier race left.
+            missing.filler.0.read_all()?;
+        }
         let drivers = (0..entry.threads)
             .map(|_| self.driver(entry, read_bytes))
             .collect::<Result<_>>()?;
@@ -124,7 +136,9 @@ impl<'a> Arena<'a> {
         match (peer, &self.hits, &self.misses) {
             (Peer::Direct, Some((direct, _, daemon)), _) => Some((direct, daemon, Way::Direct)),
             (Peer::Ring, Some((_, ring, daemon)), _) => Some((ring, daemon, Way::Ring)),
-            (Peer::Miss, _, Some((handle, daemon))) => Some((handle, daemon, Way::Miss)),
+            (Peer::Miss, _, Some(Missing { handle, daemon, .. })) => {
+                Some((handle, daemon, Way::Miss))
+            }
             _ => None,
         }
     }
@@ -208,21 +222,15 @@ fn load_daemon(lab: &Lab, data: &DataFile) -> Result<(Handle, Handle, Daemon)> {
     Ok((direct, ring, daemon))
 }
 
-/// A small daemon that is already full, so that each miss also evicts.
-fn start_missing(lab: &Lab, data: &DataFile) -> Result<(Handle, Daemon)> {
-    let dram_bytes = data.bytes() / MISS_CACHE_DIVISOR;
+fn start_missing(lab: &Lab, data: &DataFile) -> Result<Missing> {
+    let dram_bytes = (data.bytes() / MISS_CACHE_DIVISOR).max(MIN_CACHE_BYTES);
     let daemon = lab.daemon(dram_bytes, &["--replacement", "lru"])?;
-    let handle = Handle::open(&daemon, TENANT, Way::Miss, data)?;
-    // The end of the cycle, which is evicted long before a race comes round to it.
-    let (offsets, blocks) = (
-        Offsets::each_once(data.bytes(), BLOCK_BYTES),
-        dram_bytes / BLOCK_BYTES,
-    );
-    let mut cursor = offsets.cursor(offsets.cycle() - blocks as usize);
-    handle
-        .driver(BLOCK_BYTES, 32)?
-        .lap(&mut cursor, End::Reads(blocks), Mode::Verify)?;
-    Ok((handle, daemon))
+    let filler = lab.scratch.file("filler", dram_bytes)?;
+    Ok(Missing {
+        handle: Handle::open(&daemon, TENANT, Way::Miss, data)?,
+        filler: (Handle::open(&daemon, TENANT, Way::Miss, &filler)?, filler),
+        daemon,
+    })
 }
 
 fn map(data: &DataFile) -> Result<Mmap> {

@@ -11,8 +11,8 @@ use crate::daemon::Daemon;
 use crate::measure::cpu;
 use crate::table::percent;
 
-/// With fewer of its reads on the named path than this, a figure is refused. A few may stray: a
-/// direct reader takes the ring when its log is full, and that is part of its cost.
+/// With fewer of its reads on the named path than this, a figure is refused. A few may stray: on a
+/// busy machine the daemon's lease can lapse, and a client then reads the file for a moment.
 const MIN_ON_PATH: f64 = 0.95;
 
 /// The unit of `ru_inblock`.

@@ -1,5 +1,6 @@
 //! Runs the real `frcache-bench`. Nothing here asserts on time.
 
+mod daemons;
 mod papers;
 mod sim;
 mod soak;
