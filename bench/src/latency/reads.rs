@@ -106,6 +106,13 @@ fn compare(
             .push(Figure::new(name, value, Unit::Times, *target));
     }
     let data_bytes = data.bytes();
+    let caveats = entries
+        .iter()
+        .zip(&scores)
+        .filter_map(|(&entry, score)| score.caveat(entry));
+    report
+        .notes
+        .extend(caveats.map(|caveat| format!("In {}, {caveat}", table::bytes(data_bytes))));
     report
         .reads
         .extend(entries.into_iter().zip(scores).map(|(entry, score)| Reads {

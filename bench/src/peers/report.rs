@@ -110,7 +110,12 @@ impl Heat {
             ];
             table.row(shape.into_iter().chain(score.cells()).chain(speed));
         }
-        Ok(table::print(table)?)
+        let caveats = self
+            .rows
+            .iter()
+            .filter_map(|row| row.score.caveat(row.entry));
+        let caveats: String = caveats.map(|caveat| caveat + "\n").collect();
+        Ok(table::print(format!("{table}{caveats}"))?)
     }
 }
 

@@ -63,6 +63,8 @@ pub struct Score {
     pub reads: u64,
     /// The part of them that took the path that the contender is named for.
     pub on_path: f64,
+    /// The part of them that were direct hits which outran the worker, and so cost it nothing.
+    pub unlogged: f64,
 }
 
 impl Score {
@@ -77,6 +79,12 @@ impl Score {
     /// How many times as fast as `other` this is.
     pub fn speed_over(&self, other: &Self) -> f64 {
         self.reads_per_second / other.reads_per_second
+    }
+
+    /// A warning, if `entry` owes part of this score to bookkeeping that was not done.
+    pub fn caveat(&self, entry: Entry) -> Option<String> {
+        let part = table::percent(self.unlogged);
+        (self.unlogged >= 0.01).then(|| format!("{entry}: {part} of the hits outran the worker, and the policy did not hear of them."))
     }
 
     /// Its figures as cells of a table.
@@ -276,6 +284,9 @@ impl<'a> Race<'a> {
             cpu_ns: median(record.cpu_ns),
             daemon_cpu_ns: median(record.daemon_cpu_ns),
             reads: record.reads,
+            unlogged: record
+                .evidence
+                .unlogged(record.reads, self.offsets.read_bytes()),
             on_path: contender.witness.judge(
                 record.evidence,
                 record.reads,

@@ -46,14 +46,22 @@ pub struct Evidence {
     calls: u64,
     missed_blocks: u64,
     delayed_blocks: u64,
+    unlogged_blocks: u64,
     block_bytes: u64,
 }
 
 impl Evidence {
+    /// The part of `reads` reads of `read_bytes` that the replacement policy never heard of.
+    pub fn unlogged(&self, reads: u64, read_bytes: u64) -> f64 {
+        (self.unlogged_blocks * self.block_bytes.min(read_bytes)) as f64
+            / (reads * read_bytes) as f64
+    }
+
     /// Adds what happened between `before` and `after`.
     pub fn add(&mut self, before: Self, after: Self) {
         self.device_bytes += after.device_bytes - before.device_bytes;
         self.block_bytes = after.block_bytes;
+        self.unlogged_blocks += after.unlogged_blocks - before.unlogged_blocks;
         self.calls += after.calls - before.calls;
         self.missed_blocks += after.missed_blocks - before.missed_blocks;
         self.delayed_blocks += after.delayed_blocks - before.delayed_blocks;
@@ -72,6 +80,7 @@ impl Witness<'_> {
         };
         let Status {
             total: counts,
+            tenants,
             block_bytes,
             ..
         } = daemon.status()?;
@@ -84,6 +93,7 @@ impl Witness<'_> {
             calls: calls.sum(),
             missed_blocks: counts.misses + counts.flash_hits,
             delayed_blocks: counts.delayed,
+            unlogged_blocks: tenants.iter().map(|tenant| tenant.unlogged_hits).sum(),
             block_bytes,
         })
     }

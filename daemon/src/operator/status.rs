@@ -161,6 +161,7 @@ fn tenant_status(shared: &Shared, tenant: &Tenant, shards: &[&TenantReport]) -> 
         flash_charged_bytes: bytes(|shard| shard.flash_charge as f64),
         counts: counters().map(counts).fold(Counts::default(), Counts::plus),
         direct_hits: counters().map(|counters| counters.direct_hits).sum(),
+        unlogged_hits: counters().map(|counters| counters.unlogged_hits).sum(),
         alone_hit_ratio: curve
             .hit_ratio(blocks(|shard| shard.share))
             .filter(|_| tenant.active),

@@ -28,6 +28,8 @@ pub(crate) struct TenantCounters {
     pub delayed_misses: f64,
     /// Of the hits, those that took the direct path.
     pub direct_hits: u64,
+    /// Of those, the ones that found their log full.
+    pub unlogged_hits: u64,
     /// How long requests that only owed a delay took at the worker, in nanoseconds.
     pub delay_latency: Option<Histogram<u64>>,
     /// The same for requests that went to flash.
@@ -133,6 +135,7 @@ impl Counters {
         let counters = self.tenant(tenant);
         counters.hits += hits;
         counters.direct_hits += hits;
+        counters.unlogged_hits += hits;
     }
 
     #[inline]

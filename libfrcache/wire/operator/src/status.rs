@@ -182,6 +182,8 @@ pub struct TenantStatus {
     pub counts: Counts,
     /// Those of its hits that took the direct path.
     pub direct_hits: u64,
+    /// Those of them that found their log full, and so never reached the replacement policy.
+    pub unlogged_hits: u64,
     /// An estimate of its hit ratio alone in its share, under LRU. Null with no reads or no share.
     pub alone_hit_ratio: Option<f64>,
     /// The part of a miss that `opus` makes each of its hits wait.
