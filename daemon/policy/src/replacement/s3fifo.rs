@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use super::Policy;
 use super::history::History;
 use crate::BlockKey;
-use crate::nodes::{List, NodeId, Nodes};
+use crate::nodes::{List, Node, NodeId, Nodes};
 
 const SMALL: u8 = 0;
 const MAIN: u8 = 1;
@@ -65,6 +65,7 @@ pub(crate) struct S3Fifo {
     len: u32,
     share: u32,
     ghost: Ghost,
+    has_been_full: bool,
     /// The last victim, which stays so until it is read or removed.
     chosen: Option<NodeId>,
 }
@@ -78,6 +79,7 @@ impl S3Fifo {
             len: 0,
             share: 0,
             ghost: Ghost::default(),
+            has_been_full: false,
             chosen: None,
         }
     }
@@ -108,7 +110,7 @@ impl Policy for S3Fifo {
         let room = self.room();
         let returned = self.ghost.take(nodes[id].key);
         // Until something has had to leave, there is nothing to protect the main queue from.
-        let filling = self.ghost.departures == 0 && self.small_len >= (room / 10).max(1);
+        let filling = !self.has_been_full && self.small_len >= (room / 10).max(1);
         let (list, queue) = if returned || filling {
             (self.main, MAIN)
         } else {
@@ -128,8 +130,10 @@ impl Policy for S3Fifo {
 
     fn remove(&mut self, nodes: &mut Nodes, id: NodeId, pushed_out: bool) {
         let small = nodes[id].queue == SMALL;
+        self.has_been_full |= pushed_out;
         // A block of the main queue that is rewritten keeps its place by way of the ghost.
-        if small == pushed_out {
+        // One that was read ahead and leaves unread has not been tried, and its read is no return.
+        if small == pushed_out && !nodes[id].has(Node::UNREAD) {
             let room = self.room() as usize;
             self.ghost.add(nodes[id].key, room - room / 10);
         }

@@ -102,6 +102,28 @@ fn a_scan_flushes_lru_and_none_of_the_others_even_with_read_ahead() {
 }
 
 #[test]
+fn read_ahead_that_outruns_the_small_queue_of_s3_fifo_does_not_flush_the_main_one() {
+    let mut cache = Cache::new(100, 5000, Sharing::FairRide, Knobs::default());
+    let options = TenantOptions {
+        replacement: S3Fifo,
+        ..TenantOptions::default()
+    };
+    cache.set_tenant(A, options, &mut ());
+    for n in 0..20 {
+        cache.admit(A, key(0, n.into()), FrameId(n), &mut ());
+        cache.touch(A, &[FrameId(n); 3]);
+    }
+    for n in 0..2000 {
+        cache.admit_unread(A, key(1, u64::from(n) + 32), FrameId(100 + 2 * n), &mut ());
+        match cache.find(key(1, n.into())) {
+            Some(frame) => cache.touch(A, &[frame]),
+            None => _ = cache.admit(A, key(1, n.into()), FrameId(101 + 2 * n), &mut ()),
+        }
+    }
+    assert!((0..20).all(|n| cache.holds(A, FrameId(n))));
+}
+
+#[test]
 fn lfu_forgets_what_was_once_popular() {
     let mut sim = simulator(100, Sharing::FairRide, Lfu, &[1.0]);
     (0..2000).for_each(|_| _ = scan(&mut sim, A, 0, 0..100));
