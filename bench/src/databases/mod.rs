@@ -126,6 +126,7 @@ fn measure(row: Row, args: &Args) -> Result<Figure> {
             reads += after.reads - before.reads;
             hits += after.hits - before.hits;
         }
+        ensure!(rates.iter().all(|&rate| rate > 0.0), "a turn did no work");
         rounds.push(rates);
     }
     ensure!(reads > 0, "no read reached the daemon");

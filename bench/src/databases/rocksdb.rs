@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::stage::{Side, Stage};
 use super::{Subject, program};
@@ -48,11 +48,14 @@ impl Subject for RocksDb {
         command.args(["--use_existing_db", "--readonly"]);
         command.arg(format!("--duration={}", stage.whole_seconds()));
         let report = program::output(stage.put_on(side, &self.folder, &mut command))?;
+        // The lines above it have rates too.
+        let result = report.lines().rfind(|line| line.starts_with("readrandom"));
+        let result = result.context("db_bench gave no result")?;
         let (found, sought) = (
-            program::number_before(&report, " of ")?,
-            program::number_before(&report, " found)")?,
+            program::number_before(result, " of ")?,
+            program::number_before(result, " found)")?,
         );
         ensure!(found == sought, "db_bench found {found} of {sought} keys");
-        program::number_before(&report, " ops/sec")
+        program::number_before(result, " ops/sec")
     }
 }

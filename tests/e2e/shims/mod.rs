@@ -1,5 +1,6 @@
 //! The C interface, the SQLite extension and the preload library, under real programs.
 
+mod benchmarks;
 mod linking;
 mod postgres;
 mod preload;
