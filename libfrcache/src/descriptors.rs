@@ -48,8 +48,8 @@ fn close(fd: RawFd) {
 
 /// Duplicates a descriptor to a high number, since programs count on getting the lowest.
 fn duplicate(fd: RawFd) -> io::Result<RawFd> {
-    // SAFETY: the call takes no pointer.
     let from = |lowest: i32| {
+        // SAFETY: the call takes no pointer.
         sys::check(unsafe { libc::syscall(libc::SYS_fcntl, fd, libc::F_DUPFD_CLOEXEC, lowest) })
     };
     from(512).or_else(|_| from(3)).map(|fd| fd as RawFd)

@@ -76,16 +76,16 @@ impl File {
             iov_base: buf.as_ptr().cast_mut().cast(),
             iov_len: buf.len(),
         };
-        // SAFETY: the kernel reads the one part, which is live.
         self.change(Change::Append { bytes: buf }, || {
+            // SAFETY: the kernel reads the one part, which is live.
             check(unsafe { libc::pwritev2(self.fd, &part, 1, 0, libc::RWF_APPEND) })
         })
     }
 
     /// Cuts or extends the file with `ftruncate`.
     pub fn set_len(&self, len: u64) -> io::Result<()> {
-        // SAFETY: the call takes no pointer.
         self.change(Change::From { offset: len }, || {
+            // SAFETY: the call takes no pointer.
             check(unsafe { libc::ftruncate(self.fd, off(len)) })
         })
         .map(drop)
@@ -100,8 +100,8 @@ impl File {
             }
             _ => Change::From { offset },
         };
-        // SAFETY: the call takes no pointer.
         self.change(change, || {
+            // SAFETY: the call takes no pointer.
             check(unsafe { libc::fallocate(self.fd, mode, off(offset), off(len)) })
         })
         .map(drop)

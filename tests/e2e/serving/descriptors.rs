@@ -3,7 +3,6 @@
 use std::fs;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
 
 use frcache_tests::{Daemon, Forked, Mount, NOBODY, Scratch, become_user, eventually, need_root};
 use nix::fcntl::{FcntlArg, fcntl};
@@ -152,29 +151,15 @@ fn another_user_gets_no_byte_of_a_file_that_it_cannot_open_and_maps_no_frame() {
     );
 }
 
-/// A loop device over a scratch file, detached when dropped.
-struct Loop(String);
-
-impl Drop for Loop {
-    fn drop(&mut self) {
-        let _ = Command::new("losetup").args(["--detach", &self.0]).status();
-    }
-}
-
 #[test]
 fn a_block_device_with_large_sectors_is_read_and_written() {
     let scratch = Scratch::new();
     let (path, mut bytes) = scratch.random_file("disk", 100 * BLOCK);
-    let made = Command::new("losetup")
-        .args(["--find", "--show", "--sector-size", "4096"])
-        .arg(&path)
-        .output();
-    let Some(made) = made.ok().filter(|made| made.status.success()) else {
-        return frcache_tests::skip("it cannot make a loop device");
+    let Some(device) = frcache_tests::LoopDevice::new(&path) else {
+        return;
     };
-    let device = Loop(String::from_utf8(made.stdout).unwrap().trim().to_owned());
     let daemon = Daemon::start(&[]);
-    let file = open_rw(&daemon.client("t"), device.0.as_ref());
+    let file = open_rw(&daemon.client("t"), device.path());
     assert_eq!(file.size().unwrap(), bytes.len() as u64);
     warm(&daemon, &file, &bytes);
     file.write_at(b"new", 5000).unwrap();

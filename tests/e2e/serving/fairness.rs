@@ -89,9 +89,9 @@ fn a_quiet_cgroup_keeps_its_hits_beside_a_greedy_one() {
     let _scanner = Forked::run(|| {
         greedy.enter();
         let file = daemon.builder("").connect().open(&large).unwrap();
-        (0..256)
-            .cycle()
-            .for_each(|chunk| check(&file, &large_bytes, chunk * 32 * BLOCK, 32 * BLOCK));
+        for chunk in (0..256).cycle() {
+            check(&file, &large_bytes, chunk * 32 * BLOCK, 32 * BLOCK);
+        }
     });
     let scanned = || {
         daemon
