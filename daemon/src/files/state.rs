@@ -264,7 +264,7 @@ impl FileState {
             Some((mut seen, size)) => {
                 seen.at_ns = seen.at_ns.min(now_ns);
                 // `fstat` does not give the size of a block device.
-                let size = if self.identity.inode == u64::MAX {
+                let size = if self.identity.is_device() {
                     self.size()
                 } else {
                     size

@@ -14,6 +14,9 @@ pub(super) const LOOK_AHEAD: usize = 8;
 /// How many logged hits are about as much work as a request.
 const HITS_PER_REQUEST: usize = 32;
 
+/// The same for blocks that an announcement drops.
+const DROPS_PER_REQUEST: usize = 8;
+
 /// A log with fewer hits is left to fill, so that its cache lines change hands seldom.
 const LOG_WORTH_DRAINING: usize = log::CAPACITY as usize / 8;
 
@@ -146,7 +149,7 @@ impl Worker {
         if span.is_some_and(|span| self.geometry.shard_of(file.salt, span.offset) != self.shard) {
             return Err(Malformed("a request to the wrong worker"));
         }
-        let blocks = span.map_or(1, |span| {
+        let mut blocks = span.map_or(1, |span| {
             self.geometry.blocks(span.offset, span.len.into()).count()
         });
         let value = match op {
@@ -157,9 +160,11 @@ impl Worker {
                 offset,
                 len,
                 before,
-            } => self
-                .announce(slot, &file.state.clone(), offset, len, before)?
-                .then_some(0),
+            } => {
+                let dropped = self.announce(slot, &file.state.clone(), offset, len, before)?;
+                blocks += dropped.unwrap_or(0) as usize / DROPS_PER_REQUEST;
+                dropped.map(|_| 0)
+            }
             Op::Give(span) => self.give(slot, &file.clone(), tag, span)?.then_some(0),
             Op::Commit { after } => self.commit(slot, after).map(|()| Some(0))?,
         };

@@ -35,7 +35,7 @@ pub(super) struct Announcement {
 }
 
 impl Worker {
-    /// Says whether the announcement was taken.
+    /// Returns how many blocks were looked for to be dropped, unless the announcement is refused.
     pub(super) fn announce(
         &mut self,
         lane: usize,
@@ -43,20 +43,22 @@ impl Worker {
         offset: u64,
         len: u64,
         before: Option<(Sighting, u64)>,
-    ) -> Result<bool, Malformed> {
+    ) -> Result<Option<u64>, Malformed> {
         if self.announcement_of(lane).is_some() {
             return Err(Malformed(
                 "a second announcement before committing the first",
             ));
         }
         if before.is_some_and(|(sighting, epoch)| !file.begin_write(sighting, epoch)) {
-            return Ok(false);
+            return Ok(None);
         }
         let blocks = self.geometry.blocks(offset, len);
         self.fills.spoil(file, &blocks);
         let cached = blocks.start..blocks.end.min(self.geometry.blocks(0, file.extent()).end);
-        if cached.end.saturating_sub(cached.start) > MAX_DROPPED {
+        let mut dropped = cached.end.saturating_sub(cached.start);
+        if dropped > MAX_DROPPED {
             file.drop_blocks();
+            dropped = 0;
         } else {
             let id = file.id();
             cached.for_each(|block| self.store.invalidate(BlockKey::new(id, block)));
@@ -77,7 +79,7 @@ impl Worker {
             raced,
             expires_ns,
         });
-        Ok(true)
+        Ok(Some(dropped))
     }
 
     /// Caches written bytes for the writer's tenant, and says whether they were fit for that.
