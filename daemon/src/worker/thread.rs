@@ -79,6 +79,7 @@ fn run(mut worker: Worker, shard: &Shard) {
         {
             shard.set_pulse(None);
             worker.host.sleep(timeout_ns);
+            shard.set_pulse(Some(worker.host.now_ns()));
         }
     }
     shard.set_pulse(None);
@@ -93,5 +94,30 @@ impl Drop for Running {
         self.shard.send(|worker| worker.stopping = true);
         // A worker that panicked has aborted the process.
         let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_worker_that_blocks_in_its_first_step_after_a_sleep_is_found_stuck() {
+        let home = tempfile::tempdir().unwrap();
+        let config = Config {
+            socket: home.path().join("socket"),
+            dram_bytes: 1 << 20,
+            ..Config::default()
+        };
+        let daemon = crate::Daemon::start(config).unwrap();
+        let shard = &daemon.shared.shards[0];
+        let long_after = u64::MAX - 1;
+        for _ in 0..5 {
+            while shard.is_stuck(long_after) {
+                thread::sleep(std::time::Duration::from_millis(1));
+            }
+            let own = Arc::clone(shard);
+            assert_eq!(shard.call(move |_| own.is_stuck(long_after)), Some(true));
+        }
     }
 }
