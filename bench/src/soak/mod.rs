@@ -43,7 +43,7 @@ pub struct Args {
     daemon_life: Duration,
 
     /// The most steps a second, of all clients together; a step is a read, a write or a few
-    #[arg(long, default_value_t = 4000, value_parser = clap::value_parser!(u32).range(100..))]
+    #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(100..))]
     rate: u32,
 
     /// Seeds the choice of steps and faults, though not their timing

@@ -9,7 +9,8 @@ use super::{assert_refused, bench, json, number};
 
 #[test]
 fn a_short_soak_deals_every_fault_and_finds_nothing() {
-    let report = json(&mut bench("soak --seconds 20 --daemon-life 1"));
+    // Unpaced on a busy machine, clients do most of their reads while there is no daemon to wait for.
+    let report = json(&mut bench("soak --seconds 20 --daemon-life 2 --rate 1000"));
     for fault in [
         "daemon_kills",
         "client_kills",
