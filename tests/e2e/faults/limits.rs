@@ -93,32 +93,35 @@ fn lanes_are_limited_for_a_connection_for_a_tenant_and_for_all() {
 }
 
 #[test]
-fn a_user_whose_connections_are_no_clients_is_limited_and_other_users_are_not() {
+fn connections_that_are_no_clients_are_limited_for_a_user_and_for_all_but_root() {
     if !need_root() {
         return;
     }
     let scene = Scene::new(&[]);
-    let child = Forked::run(|| {
-        become_user(NOBODY);
-        let (_lines, reason) = exhaust(256, |_| {
-            let line = Line::dial(&scene.daemon);
-            match line.ask(&Hello::new(Role::Operator, "").encode(), &[]).0 {
-                Answer::Done => Ok(line),
-                other => Err(other.into_error().to_string()),
-            }
+    let hog = |user, limit| {
+        let child = Forked::run(|| {
+            become_user(user);
+            let (_lines, reason) = exhaust(256, |_| {
+                let line = Line::dial(&scene.daemon);
+                match line.ask(&Hello::new(Role::Operator, "").encode(), &[]).0 {
+                    Answer::Done => Ok(line),
+                    other => Err(other.into_error().to_string()),
+                }
+            });
+            assert!(reason.contains(limit), "{reason}");
+            nix::sys::signal::raise(nix::sys::signal::SIGSTOP).unwrap();
         });
-        assert!(reason.contains("the limit of 256 connections"), "{reason}");
-        nix::sys::signal::raise(nix::sys::signal::SIGSTOP).unwrap();
-    });
-    child.wait_until_stopped();
-    scene.assert_logged("refusing user 65534");
+        child.wait_until_stopped();
+        child
+    };
+    let hogs = [61_001, 61_002, 61_003, 61_004].map(|user| hog(user, "256 connections of a user"));
+    scene.assert_logged("refusing user 61001");
+    hog(NOBODY, "1024 connections of all users");
     scene.assert_serves_a_newcomer();
-    drop(child);
+    drop(hogs);
     Forked::run(|| {
         become_user(NOBODY);
-        eventually("it is let in again", || {
-            Raw::connect(&scene.daemon, "").is_ok()
-        });
+        eventually("it is let in", || Raw::connect(&scene.daemon, "").is_ok());
     })
     .join();
 }
