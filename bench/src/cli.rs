@@ -32,6 +32,8 @@ enum Command {
     Lookups(crate::databases::lookups::Args),
     #[command(hide = true)]
     Scanner(crate::neighbours::scanner::Args),
+    /// Times flash hits beside fio, and the restart of a full flash tier
+    Flash(crate::flash::Args),
     /// Simulates policies on a trace or a generated workload
     Sim(crate::sim::Args),
     /// Sets the figures of the papers beside ours, and fails if one is outside its tolerance
@@ -48,6 +50,7 @@ impl Command {
             Self::Demo(args) => crate::demo::run(&args),
             Self::Latency(args) => crate::latency::run(&args),
             Self::Peers(args) => crate::peers::run(&args),
+            Self::Flash(args) => crate::flash::run(&args),
             Self::Load(args) => crate::load::run(&args),
             Self::Databases(args) => crate::databases::run(&args),
             Self::Neighbours(args) => crate::neighbours::run(&args),

@@ -5,6 +5,7 @@ mod cli;
 pub mod daemon;
 mod databases;
 mod demo;
+mod flash;
 mod latency;
 mod load;
 pub mod measure;

@@ -34,7 +34,7 @@ pub fn compare(arena: &Arena, data: &DataFile, time: Duration) -> Result<Fio> {
     let (mut ours, mut theirs) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
         ours.push(race.run(&mut contenders)?[0].reads_per_second);
-        theirs.push(reads_per_second(data, time / ROUNDS).context("fio")?);
+        theirs.push(reads_per_second(data, DEPTH, time / ROUNDS).context("fio")?);
     }
     Ok(Fio {
         depth: DEPTH,
@@ -43,7 +43,8 @@ pub fn compare(arena: &Arena, data: &DataFile, time: Duration) -> Result<Fio> {
     })
 }
 
-fn reads_per_second(data: &DataFile, time: Duration) -> Result<f64> {
+/// Random 4 KiB reads of a file by fio, `depth` at a time.
+pub fn reads_per_second(data: &DataFile, depth: usize, time: Duration) -> Result<f64> {
     let (folder, name) = data
         .path()
         .parent()
@@ -71,7 +72,7 @@ fn reads_per_second(data: &DataFile, time: Duration) -> Result<f64> {
     ]);
     command.args([
         format!("--bs={BLOCK_BYTES}"),
-        format!("--iodepth={DEPTH}"),
+        format!("--iodepth={depth}"),
         format!("--runtime={}ms", time.as_millis().max(10)),
     ]);
     let _pinned = cpu::pin(0)?;

@@ -1,7 +1,7 @@
 //! `frcache-bench peers`: the same work on frcache and on all that a user might pick instead.
 
 mod figures;
-mod fio;
+pub mod fio;
 mod plots;
 mod report;
 mod session;

@@ -1,6 +1,7 @@
 //! Runs the real `frcache-bench`. Nothing here asserts on time.
 
 mod daemons;
+mod flash;
 mod papers;
 mod sim;
 mod soak;
