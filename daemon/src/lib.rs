@@ -14,6 +14,8 @@ mod operator;
 mod quota;
 mod service;
 mod shard;
+#[cfg(test)]
+mod simulation;
 mod socket;
 mod tenants;
 mod wheel;

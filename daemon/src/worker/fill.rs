@@ -67,6 +67,12 @@ impl Fills {
         self.fills.is_empty()
     }
 
+    #[cfg(test)]
+    pub fn frames(&self) -> impl Iterator<Item = FrameId> {
+        let fills = self.fills.iter();
+        fills.flat_map(|(_, fill)| fill.buffers.frames.iter().copied())
+    }
+
     /// Takes what flash gave for one block, and says whether that was the last of its fill.
     pub fn deliver(
         &mut self,

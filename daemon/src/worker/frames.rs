@@ -34,6 +34,14 @@ impl Frames {
         self.unused.end as usize
     }
 
+    #[cfg(test)]
+    pub fn vacant(&self) -> impl Iterator<Item = FrameId> {
+        self.free
+            .iter()
+            .copied()
+            .chain(self.unused.clone().map(FrameId))
+    }
+
     pub fn allocate(&mut self) -> Option<FrameId> {
         self.free.pop().or_else(|| self.unused.next().map(FrameId))
     }

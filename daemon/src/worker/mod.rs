@@ -5,6 +5,8 @@
 //! timer wheel for a delay that [`cost`] prices or on a [`fill`] from [`flash`] or the origin.
 //! [`store`] keeps the policy, the frames and the shared index in step.
 
+#[cfg(test)]
+mod audit;
 mod clients;
 mod cost;
 mod counters;
