@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::os::fd::RawFd;
 use std::sync::atomic::Ordering;
 
+use frcache_wire::clock;
 use frcache_wire::fingerprint::{self, Sighting};
 use frcache_wire::request::{Op, Span};
 
@@ -83,6 +84,7 @@ pub(crate) fn change(
     let announced = lane
         .as_mut()
         .and_then(|lane| lane.0.announce(file, change).ok()?);
+    let started_ns = clock::coarse_ns();
     let result = make();
     let committed = lane
         .as_mut()
@@ -91,7 +93,7 @@ pub(crate) fn change(
     drop(lane);
     drop(slot);
     if !committed && !file.uncacheable.load(Ordering::Relaxed) {
-        notice::give(settings.socket(), file);
+        notice::give(settings.socket(), file, started_ns);
     }
     result
 }

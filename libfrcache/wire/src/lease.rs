@@ -92,7 +92,11 @@ pub fn file_path(socket: &Path) -> PathBuf {
 /// When the writers' lease ends, if it is live.
 pub fn file_expiry(socket: &Path) -> io::Result<Option<u64>> {
     // The clock comes first: an expiry that was already past cannot be renewed within its epoch.
-    let now_ns = clock::coarse_ns();
+    file_expiry_after(socket, clock::coarse_ns())
+}
+
+/// When the writers' lease ends or ended, if it was live at any time from `since_ns` on.
+pub fn file_expiry_after(socket: &Path, since_ns: u64) -> io::Result<Option<u64>> {
     let file = match File::options()
         .read(true)
         .custom_flags(libc::O_NONBLOCK)
@@ -112,7 +116,7 @@ pub fn file_expiry(socket: &Path) -> io::Result<Option<u64>> {
     loop {
         let expiry_ns = read()?;
         if read()? == expiry_ns {
-            return Ok(is_live(expiry_ns, now_ns, clock::coarse_ns()).then_some(expiry_ns));
+            return Ok(is_live(expiry_ns, since_ns, clock::coarse_ns()).then_some(expiry_ns));
         }
     }
 }

@@ -6,6 +6,7 @@ mod client;
 mod descriptors;
 mod fairness;
 mod model;
+mod notices;
 mod reads;
 mod starting;
 mod writes;
