@@ -45,7 +45,7 @@ pub struct Flags {
     /// Start with an empty flash tier, overwriting whatever the path holds
     #[arg(long)]
     pub flash_format: bool,
-    /// A shared object of SPDK or DPDK to load; repeat for each
+    /// A shared object of SPDK or DPDK to load, or a directory of them; repeat for each
     #[arg(long, value_name = "PATH")]
     pub spdk_library: Vec<PathBuf>,
     /// Set any key of the configuration file, such as grace=5m or knobs.sigma=0.5
