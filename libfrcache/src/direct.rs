@@ -120,13 +120,8 @@ impl Direct {
     pub fn prefetch_frame(&self, bound: Bound, offset: u64) {
         if let Some((shard, found)) = self.find(bound, offset) {
             let start = offset as usize & (self.geometry.block_bytes() - 1);
-            self.bytes(
-                shard,
-                found,
-                start,
-                (self.geometry.block_bytes() - start).min(512),
-            )
-            .prefetch();
+            self.bytes(shard, found, start, self.geometry.block_bytes() - start)
+                .prefetch();
         }
     }
 

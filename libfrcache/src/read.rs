@@ -137,6 +137,7 @@ impl Lane {
                 let count = len.min(served? as usize);
                 self.memory
                     .data(tag, 0, count)
+                    .prefetch()
                     .read(&mut buf[done..done + count]);
                 done += count;
                 if count < len {

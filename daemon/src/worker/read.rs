@@ -124,6 +124,7 @@ impl Worker {
                         .shelf
                         .frames
                         .bytes(frame, part.start, part.len())
+                        .prefetch()
                         .copy_to(lane.memory.data(tag, at, part.len()));
                     let served = self.store.touch(tenant, frame);
                     let key = BlockKey::new(id, block);

@@ -115,7 +115,7 @@ impl Worker {
             self.store
                 .shelf
                 .frames
-                .bytes(FrameId(found.place.frame()), 0, 512)
+                .bytes(FrameId(found.place.frame()), 0, 4096)
                 .prefetch();
         }
         Ok(request)

@@ -317,6 +317,7 @@ impl<F: Borrow<File>, B: AsMut<[u8]>> Engine<F, B> {
                 // SAFETY: a copy stores only initialised bytes.
                 lane.memory
                     .data(reply.tag, 0, count)
+                    .prefetch()
                     .read(unsafe { as_uninit(&mut read.buf.as_mut()[at..at + count]) });
                 if count < len {
                     read.served = read.served.min(at + count);

@@ -220,11 +220,13 @@ impl Bytes<'_> {
         unsafe { copy::copy(self.as_ptr(), target.as_ptr(), self.len) }
     }
 
-    /// Starts to load the bytes into the processor's cache.
+    /// Starts to load the bytes into the processor's cache, up to a page of them: from there on
+    /// the hardware follows by itself.
     #[inline]
-    pub fn prefetch(self) {
-        for offset in (0..self.len).step_by(64) {
+    pub fn prefetch(self) -> Self {
+        for offset in (0..self.len.min(4096)).step_by(64) {
             copy::prefetch(self.as_ptr().wrapping_add(offset));
         }
+        self
     }
 }
