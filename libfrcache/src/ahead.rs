@@ -12,6 +12,9 @@ const SEQUENTIAL_AFTER: u32 = 2;
 /// How far to read ahead until a worker has said.
 const FIRST_LIMIT: u64 = 128 << 10;
 
+/// The most that a steady reader asks for at a time.
+const MAX_STEP: u64 = 1 << 20;
+
 /// The most requests for read-ahead in flight.
 const MAX_IN_FLIGHT: usize = 32;
 
@@ -71,7 +74,7 @@ impl Lane {
             .min(self.ahead.limit)
             .max(2 * geometry.block_bytes() as u64);
         // Ending on a round offset keeps the requests few and large.
-        let step = (1 << (window / 2).ilog2()).min(geometry.stripe_bytes() as u64);
+        let step = (1 << (window / 2).ilog2()).min(MAX_STEP);
         let size = self
             .session
             .direct
