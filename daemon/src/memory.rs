@@ -50,7 +50,6 @@ impl Segment {
 
     /// Memory that is all faulted in, in huge pages if they are wanted and to be had.
     pub fn resident(name: &str, len: usize, huge: bool) -> io::Result<Self> {
-        let huge = huge && len >= HUGE_PAGE / 2;
         let len = if huge {
             len.next_multiple_of(HUGE_PAGE)
         } else {
