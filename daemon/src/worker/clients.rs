@@ -89,6 +89,12 @@ pub(super) struct Lane {
     pub active: bool,
     /// Until when it is polled though it has no requests.
     pub polled_until_ns: u64,
+    /// How long it is polled after its last request.
+    pub linger_ns: u64,
+    /// When it last committed a write.
+    pub committed_ns: u64,
+    /// Whether the open write followed closely on the one before.
+    pub bursting: bool,
     /// Whether its client last ran on the worker's core.
     pub same_core: bool,
     /// How many of its reads wait.
@@ -206,6 +212,9 @@ impl Worker {
             backlog: 0,
             active: false,
             polled_until_ns: 0,
+            linger_ns: 0,
+            committed_ns: 0,
+            bursting: false,
             same_core: false,
             waiting: 0,
             notify,

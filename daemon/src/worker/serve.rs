@@ -17,6 +17,9 @@ const HITS_PER_REQUEST: usize = 32;
 /// The same for blocks that an announcement drops.
 const DROPS_PER_REQUEST: usize = 8;
 
+/// The same for blocks that are to be read ahead.
+const AHEAD_PER_REQUEST: usize = 16;
+
 /// A log with fewer hits is left to fill, so that its cache lines change hands seldom.
 const LOG_WORTH_DRAINING: usize = log::CAPACITY as usize / 8;
 
@@ -24,6 +27,28 @@ impl Lane {
     #[inline]
     pub(super) fn has_work(&self) -> bool {
         !self.ahead.is_empty() || self.backlog > 0 || self.requests.is_ready(&self.queue.requests)
+    }
+
+    /// Decides how long to poll for the request after this one.
+    ///
+    /// A database's writes mostly come one at a time, and polling after each would take a core
+    /// from it. So would polling for a client that needs this very core to go on.
+    #[inline]
+    fn expect_next(&mut self, op: &Op, same_core: bool, now_ns: u64, spin_ns: u64) {
+        let burst_ns = spin_ns / 4;
+        let linger_ns = match op {
+            Op::Announce { .. } => {
+                self.bursting = now_ns - self.committed_ns < burst_ns;
+                spin_ns
+            }
+            Op::Commit { .. } => {
+                self.committed_ns = now_ns;
+                if self.bursting { burst_ns } else { 0 }
+            }
+            _ => spin_ns,
+        };
+        self.same_core = same_core;
+        self.linger_ns = if same_core { 0 } else { linger_ns };
     }
 
     pub(super) fn look_at_log(&mut self) {
@@ -54,12 +79,7 @@ impl Worker {
         let lane = &mut self.clients.lanes[slot];
         if blocks > 0 {
             lane.wake_client();
-            // Polling would only keep a client on this core from running.
-            lane.polled_until_ns = if lane.same_core {
-                0
-            } else {
-                self.now_ns + self.spin_ns
-            };
+            lane.polled_until_ns = self.now_ns + lane.linger_ns;
         }
         if lane.backlog > 0 {
             let count = lane.backlog.min(most * HITS_PER_REQUEST);
@@ -131,7 +151,7 @@ impl Worker {
             op,
         } = request;
         let lane = &mut self.clients.lanes[slot];
-        lane.same_core = same_core;
+        lane.expect_next(&op, same_core, self.now_ns, self.spin_ns);
         let Some(file) = self.clients.clients[lane.client].file(handle) else {
             // A read-ahead can outlive its file, since nobody waits for it.
             lane.reply(tag, None);
@@ -155,7 +175,11 @@ impl Worker {
         let value = match op {
             Op::Read(span) => return self.read(slot, tag, handle, span).map(|()| blocks),
             Op::Check(sighting) => file.state.explains(sighting).then_some(0),
-            Op::ReadAhead(span) => self.read_ahead(slot, &file.clone(), span),
+            Op::ReadAhead(span) => {
+                // Several fit in a turn and so reach the device together, where they are merged.
+                blocks = blocks.div_ceil(AHEAD_PER_REQUEST);
+                self.read_ahead(slot, &file.clone(), span)
+            }
             Op::Announce {
                 offset,
                 len,
