@@ -153,6 +153,15 @@ impl Cost {
         }
     }
 
+    /// Whether the device would get through so many small reads in twice the time of one. That
+    /// many keep it busy, however many it works on at once.
+    pub fn is_short_queue(&self, reads: u32) -> bool {
+        let measured = self.latency_ns.get().zip(self.request_ns.get());
+        measured.is_some_and(|(latency_ns, request_ns)| {
+            f64::from(reads + 1) * request_ns <= 2.0 * latency_ns
+        })
+    }
+
     pub fn speed(&self) -> Speed {
         let sure = |mean: Mean| (mean.samples >= Speed::LEAST_SAMPLES).then_some(mean.value);
         Speed {

@@ -16,8 +16,9 @@ pub(super) const FLASH: u64 = u64::MAX;
 /// The most fills that a tenant has at one device.
 const MAX_DEPTH: u32 = 128;
 
-/// While tenants contend for a device, each may have this many fills there, plus twice as many as
-/// the others have. A quiet tenant so finds a short queue, and busy ones still fill the device.
+/// While tenants contend for a device, each may have this many fills there plus twice as many as
+/// the others have, or else a [short queue](Cost::is_short_queue). A quiet tenant so waits little,
+/// and busy ones still fill the device.
 const CONTENDED_DEPTH: u32 = 2;
 
 /// How long after another tenant's fill a device counts as contended.
@@ -95,13 +96,12 @@ impl Device {
                 .iter()
                 .flatten()
                 .any(|&(user, at_ns)| user != tenant && now_ns - at_ns < CONTENDED_NS);
-        let depth = if contended {
-            MAX_DEPTH.min(CONTENDED_DEPTH + 2 * others)
-        } else {
-            MAX_DEPTH
-        };
+        let due = !contended
+            || own.fills < CONTENDED_DEPTH + 2 * others
+            || self.cost.is_short_queue(own.blocks);
         let within = |own: u32, device: u32, free: u32| own < 2 * free && device < 3 * free;
-        let admitted = own.fills < depth
+        let admitted = due
+            && own.fills < MAX_DEPTH
             && within(own.fills, self.load.fills, free.fills)
             && within(own.blocks, self.load.blocks, free.blocks);
         if admitted { free.blocks.div_ceil(2) } else { 0 }
@@ -254,5 +254,46 @@ impl Devices {
             self.stalled.push_back((device, tenant));
         }
         read
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LATENCY_NS: u64 = 100_000;
+
+    /// A tenant floods a device that works on `width` reads at once, while another reads now and
+    /// then. Gives how busy the device was, and the quiet tenant's longest wait in latencies.
+    fn contend(width: usize) -> (f64, f64) {
+        let (quiet, greedy) = (TenantId(0), TenantId(1));
+        let mut devices = Devices::new(2048, ConfiguredCost::default());
+        let (mut free_at_ns, mut flights) = (VecDeque::from(vec![0; width]), VecDeque::new());
+        let (mut now_ns, mut longest_ns, reads) = (0, 0, 20_000);
+        for read in 0..reads {
+            let mut tenant = if read % 500 == 0 { quiet } else { greedy };
+            while let Some(flight) = devices.take_off(1, tenant, 1, 1024, now_ns) {
+                let end_ns = free_at_ns.pop_front().unwrap().max(now_ns) + LATENCY_NS;
+                free_at_ns.push_back(end_ns);
+                flights.push_back((end_ns, flight));
+                tenant = greedy;
+            }
+            let flight;
+            (now_ns, flight) = flights.pop_front().unwrap();
+            if flight.tenant == quiet {
+                longest_ns = longest_ns.max(now_ns - flight.started_ns);
+            }
+            devices.land(&flight, Some(4096), 4096, now_ns);
+        }
+        let busy = (reads * LATENCY_NS) as f64 / (now_ns * width as u64) as f64;
+        (busy, longest_ns as f64 / LATENCY_NS as f64)
+    }
+
+    #[test]
+    fn a_flood_keeps_a_device_of_any_width_busy_and_a_quiet_tenant_waits_little() {
+        for width in [1, 4, 32] {
+            let (busy, wait) = contend(width);
+            assert!(busy > 0.95 && wait <= 3.0, "{width}: {busy}, {wait}");
+        }
     }
 }
