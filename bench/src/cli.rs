@@ -4,6 +4,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::measure::machine::Ticks;
+
 /// Measures frcache, and simulates its policies.
 #[derive(Parser)]
 #[command(name = "frcache-bench", version)]
@@ -44,16 +46,33 @@ enum Command {
     Generate(crate::workload::generate::Args),
 }
 
+/// From this part of the time stolen on, figures are not worth quoting.
+const TOO_MUCH_STOLEN: f64 = 0.03;
+
+/// Runs a command that reports times, and warns if they were not the machine's own.
+fn timed(run: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
+    let start = Ticks::now();
+    run()?;
+    let stolen = Ticks::now().stolen_since(start);
+    if stolen >= TOO_MUCH_STOLEN {
+        eprintln!(
+            "frcache-bench: the hypervisor took {:.0}% of the cores' time. That slows the ring most, which needs two at once",
+            stolen * 100.0
+        );
+    }
+    Ok(())
+}
+
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Demo(args) => crate::demo::run(&args),
-            Self::Latency(args) => crate::latency::run(&args),
-            Self::Peers(args) => crate::peers::run(&args),
-            Self::Flash(args) => crate::flash::run(&args),
-            Self::Load(args) => crate::load::run(&args),
-            Self::Databases(args) => crate::databases::run(&args),
-            Self::Neighbours(args) => crate::neighbours::run(&args),
+            Self::Demo(args) => timed(|| crate::demo::run(&args)),
+            Self::Latency(args) => timed(|| crate::latency::run(&args)),
+            Self::Peers(args) => timed(|| crate::peers::run(&args)),
+            Self::Flash(args) => timed(|| crate::flash::run(&args)),
+            Self::Load(args) => timed(|| crate::load::run(&args)),
+            Self::Databases(args) => timed(|| crate::databases::run(&args)),
+            Self::Neighbours(args) => timed(|| crate::neighbours::run(&args)),
             Self::Lookups(args) => crate::databases::lookups::run(&args),
             Self::Scanner(args) => crate::neighbours::scanner::run(&args),
             Self::Replay(args) => crate::replay::run(&args),

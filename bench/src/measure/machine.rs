@@ -55,6 +55,37 @@ impl fmt::Display for Machine {
     }
 }
 
+/// The time of all cores since the start, in ticks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ticks {
+    busy: u64,
+    /// When a core had work, and the hypervisor ran something else.
+    stolen: u64,
+}
+
+impl Ticks {
+    /// The counts now, or zeros if the kernel gives none.
+    pub fn now() -> Self {
+        Self::parse(&std::fs::read_to_string("/proc/stat").unwrap_or_default()).unwrap_or_default()
+    }
+
+    fn parse(stat: &str) -> Option<Self> {
+        let mut counts = stat.split_whitespace().skip(1).map(str::parse::<u64>);
+        let [user, nice, system, _, _, irq, softirq, stolen] =
+            std::array::from_fn(|_| counts.next()?.ok());
+        Some(Self {
+            busy: user? + nice? + system? + irq? + softirq?,
+            stolen: stolen?,
+        })
+    }
+
+    /// The part of the time wanted since `earlier` that was stolen.
+    pub fn stolen_since(self, earlier: Self) -> f64 {
+        let stolen = self.stolen.saturating_sub(earlier.stolen);
+        stolen as f64 / (stolen + self.busy.saturating_sub(earlier.busy)).max(1) as f64
+    }
+}
+
 fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     let mut fields = text.lines().filter_map(|line| line.split_once(':'));
     fields
@@ -117,4 +148,17 @@ pub fn ensure_descriptors(needed: u64) -> Result<()> {
         "this needs {needed} open files, and `ulimit -Hn` allows {hard}"
     );
     Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stolen_time_is_a_part_of_the_time_that_was_wanted() {
+        let early = Ticks::parse("cpu  10 0 10 500 7 0 0 5 0 0\ncpu0 1 1").unwrap();
+        let late = Ticks::parse("cpu  60 5 25 900 70 2 3 30 0 0\n").unwrap();
+        assert_eq!(late.stolen_since(early), 0.25);
+        assert!(Ticks::parse("cpu  1 2 3 4").is_none());
+    }
 }
