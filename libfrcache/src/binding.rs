@@ -16,6 +16,7 @@ use frcache_wire::request::{Handle, Op};
 
 use crate::ahead::Stream;
 use crate::file::File;
+use crate::guess::Guess;
 use crate::lane::Lane;
 use crate::process::ASK_AGAIN_NS;
 use crate::session::{Lost, Session};
@@ -55,6 +56,7 @@ pub(crate) struct Binding {
     epoch: u64,
     settled_at_ns: u64,
     pub stream: Stream,
+    pub guess: Guess,
 }
 
 impl Session {

@@ -13,8 +13,12 @@ use frcache_wire::message::{Part, Welcome};
 use frcache_wire::record::{MAX_RECORDS, Record, RecordId};
 
 use crate::binding::Bound;
+use crate::file::File;
 use crate::lane::Lane;
 use crate::session::Parts;
+
+/// How much of a guessed frame is prefetched. More would hold up the look-up that it overlaps.
+const GUESSED_BYTES: usize = 512;
 
 struct Shard {
     index: Index,
@@ -25,6 +29,8 @@ struct Shard {
 pub(crate) struct Direct {
     geometry: Geometry,
     tenant: u16,
+    /// How many frames each shard has.
+    frames: u32,
     records: View<[Record]>,
     shards: Vec<Shard>,
 }
@@ -52,6 +58,7 @@ impl Direct {
         Ok(Self {
             geometry,
             tenant,
+            frames,
             records,
             shards: (0..geometry.shards() as u8)
                 .map(map_shard)
@@ -125,6 +132,21 @@ impl Direct {
         }
     }
 
+    /// Starts to load the first bytes of a read at `offset`, supposing its block to be in `frame`.
+    #[inline]
+    fn prefetch_guess(&self, bound: Bound, offset: u64, frame: u32) {
+        let block_bytes = self.geometry.block_bytes();
+        let start = offset as usize & (block_bytes - 1);
+        self.prefetch_index(bound, offset);
+        self.shards[self.geometry.shard_of(bound.salt, offset)]
+            .frames
+            .bytes(
+                frame as usize * block_bytes + start,
+                GUESSED_BYTES.min(block_bytes - start),
+            )
+            .prefetch();
+    }
+
     /// Copies from the block at `offset` to the start of `buf`. Returns the shard, the frame and
     /// how many bytes were copied, which is at least one.
     #[inline]
@@ -165,11 +187,25 @@ impl Lane {
     /// Copies as much of a read as the tenant holds, from its start on, and returns how much.
     /// The read must lie below the geometry's limit.
     #[inline]
-    pub fn read_direct(&mut self, bound: Bound, buf: &mut [MaybeUninit<u8>], offset: u64) -> usize {
+    pub fn read_direct(
+        &mut self,
+        file: &File,
+        bound: Bound,
+        buf: &mut [MaybeUninit<u8>],
+        offset: u64,
+    ) -> usize {
         let Some(direct) = &self.session.direct else {
             return 0;
         };
         let block_bytes = direct.geometry.block_bytes();
+        let guess = &mut self.bindings[file.fd as usize].guess;
+        let rank = direct
+            .geometry
+            .rank_in_shard(direct.geometry.block_of(offset));
+        let rank = (rank % u64::from(direct.frames)) as u32;
+        if let Some(frame) = guess.frame(rank, direct.frames) {
+            direct.prefetch_guess(bound, offset, frame);
+        }
         let mut done = 0;
         while done < buf.len() {
             let at = offset + done as u64;
@@ -179,6 +215,9 @@ impl Lane {
             let Some((shard, frame, count)) = direct.copy_block(bound, &mut buf[done..], at) else {
                 break;
             };
+            if done == 0 {
+                guess.learn(rank, frame, direct.frames);
+            }
             done += count;
             let end = &mut self.queues[shard];
             if end.log.note(

@@ -34,6 +34,7 @@ mod client;
 mod descriptors;
 mod direct;
 mod file;
+mod guess;
 mod lane;
 mod notice;
 mod pages;

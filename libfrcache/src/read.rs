@@ -56,7 +56,7 @@ impl Lane {
         if read_ahead {
             self.follow(file, bound, offset, buf.len());
         }
-        let done = self.read_direct(bound, buf, offset);
+        let done = self.read_direct(file, bound, buf, offset);
         if done == buf.len() {
             Some((done, Way::Direct))
         } else {

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::{Deref, DerefMut, Range};
 
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapMut};
 
 /// Memory that a queue will use again and again, so that the engine can pin and map it once.
 ///
@@ -44,6 +44,8 @@ impl Buffer {
     pub fn new(len: usize) -> io::Result<Self> {
         let mapping = MmapMut::map_anon(len.saturating_add(HUGE_PAGE))?;
         let start = mapping.as_ptr().align_offset(HUGE_PAGE);
+        // Small pages work too.
+        _ = mapping.advise_range(Advice::HugePage, start, len);
         Ok(Self {
             mapping,
             range: start..start + len,

@@ -71,6 +71,14 @@ impl Lanes {
         unsafe { slice::from_raw_parts_mut(address as *mut u8, len) }
     }
 
+    /// Starts to load the first page of a lane into the processor's cache.
+    pub fn prefetch(&self, lane: usize) {
+        let start = self.lanes[lane].address;
+        for line in (start..start + 4096).step_by(64) {
+            frcache_wire::copy::prefetch(line as *const u8);
+        }
+    }
+
     pub fn read(&mut self, lane: usize, offset: u64, len: usize) {
         let buffer = self.bytes(lane)[..len].as_mut_ptr();
         self.lend(lane, Request::read(lane as u64, offset, buffer, len));

@@ -149,6 +149,11 @@ impl Reader {
             self.idle.push(lane);
         }
 
+        // The device has left the bytes in no cache of ours. The next load while these are checked.
+        if let Some(&next) = self.ended.front().filter(|&&next| next != lane) {
+            lanes.prefetch(next);
+        }
+
         let mut fetched = Fetched { token, bytes: None };
         if !health.in_service() || contents.index.get(slot) != Some((key, content)) {
             return Some(fetched);

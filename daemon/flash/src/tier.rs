@@ -141,7 +141,7 @@ impl Tier {
         self.reader.start(want, &self.contents, &mut self.lanes)
     }
 
-    /// The next read that has ended. After each `poll`, call this until it gives `None`.
+    /// The next read that has ended. The [deadline](Self::deadline_ns) is now until all are taken.
     pub fn fetched(&mut self) -> Option<Fetched<'_>> {
         self.reader
             .next(&mut self.contents, &mut self.health, &mut self.lanes)

@@ -3,8 +3,8 @@
 //! The record's digest always goes with the blocks cached under the record's id. A write through
 //! frcache drops its own range and moves the digest along. Any other difference *retires* the id.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use frcache_policy::FileId;
 use frcache_wire::fingerprint::{Digest, Sighting};
@@ -77,6 +77,8 @@ pub(crate) struct FileState {
     /// Held for a few stores at a time, by writes and revalidations. Reads never take it.
     writes: Mutex<Writes>,
     pub counters: Box<[FileCounters]>,
+    /// Where its blocks start in every shard's frames, as the first worker to cache one chose.
+    pub home: OnceLock<u64>,
     registry: Arc<Registry>,
 }
 
@@ -132,6 +134,7 @@ impl FileState {
                 .iter()
                 .map(|_| FileCounters::default())
                 .collect(),
+            home: OnceLock::new(),
             registry: Arc::clone(registry),
         }))
     }

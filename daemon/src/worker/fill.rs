@@ -265,7 +265,7 @@ impl Worker {
             self.fills.reading.insert(BlockKey::new(id, block), token);
             buffers.frames.push(
                 frames
-                    .allocate()
+                    .allocate(&file.state, block)
                     .expect("fills are kept within the spare frames"),
             );
         }

@@ -253,15 +253,14 @@ impl Worker {
     }
 
     fn take_flash_reads(&mut self) {
-        let mut first = true;
-        loop {
+        for taken in 0..self.turn_length() {
             let shelf = &mut self.store.shelf;
             let flash = shelf.flash.as_mut().expect("there is a tier");
             let Some(fetched) = flash.tier.fetched() else {
                 return;
             };
             flash.reading -= 1;
-            if std::mem::take(&mut first) {
+            if taken == 0 {
                 self.now_ns = self.host.now_ns();
             }
             let piece = Piece::of(fetched.token);

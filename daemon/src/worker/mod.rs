@@ -22,8 +22,11 @@ mod serve;
 mod store;
 mod thread;
 mod turns;
+mod vacancies;
 mod write;
 
+use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
@@ -41,7 +44,7 @@ pub(crate) use operate::{ShardReport, TenantReport};
 pub(crate) use thread::{Running, spawn};
 
 use crate::config::Config;
-use crate::host::{Event, Host};
+use crate::host::{Event, Host, MAX_READS};
 use crate::shard::Command;
 use crate::wheel::Wheel;
 
@@ -104,6 +107,8 @@ pub(crate) struct Worker {
     commands: Receiver<Command>,
     solver: Sender<(usize, Problem)>,
     events: Vec<Event>,
+    /// The fills that the origins have answered, and that wait for their turn.
+    landed: VecDeque<(usize, io::Result<usize>)>,
     /// The time at the start of this step, or when its events came.
     now_ns: u64,
     chores_due_ns: u64,
@@ -150,6 +155,7 @@ impl Worker {
             commands,
             solver,
             events: Vec::with_capacity(256),
+            landed: VecDeque::with_capacity(MAX_READS),
             chores_due_ns: 0,
             upkeep_due_ns: 0,
             spin_ns: config.spin.as_nanos() as u64,
@@ -234,7 +240,7 @@ impl Worker {
     /// Handles what has happened, and says whether there was anything.
     fn poll_host(&mut self) -> bool {
         self.host.poll(&mut self.events);
-        if self.events.is_empty() {
+        if self.events.is_empty() && self.landed.is_empty() {
             return false;
         }
         self.now_ns = self.host.now_ns();
@@ -243,12 +249,18 @@ impl Worker {
         let mut events = std::mem::take(&mut self.events);
         for event in events.drain(..) {
             match event {
-                Event::Read(fill, result) => self.end_fill(fill, result),
+                Event::Read(fill, result) => self.landed.push_back((fill, result)),
                 Event::Bell(flash::BELL) => self.hear_flash_bell(),
                 Event::Bell(number) => self.hear_bell(ConnectionId(number)),
             }
         }
         self.events = events;
+        for _ in 0..self.turn_length() {
+            let Some((fill, result)) = self.landed.pop_front() else {
+                break;
+            };
+            self.end_fill(fill, result);
+        }
         self.resume_stalled_reads();
         true
     }

@@ -68,17 +68,22 @@ impl Turns {
 }
 
 impl Worker {
-    /// Gives each tenant a turn, and says whether any had work.
-    pub(super) fn take_turns(&mut self) -> bool {
+    /// How many blocks a tenant is served, and how many fills are ended, before the next look round.
+    pub(super) fn turn_length(&self) -> usize {
         let timer_near = self
             .wheel
             .next_ns()
             .is_some_and(|due_ns| due_ns < self.now_ns + TIMER_NEAR_NS);
-        let most = if self.turns.turns.len() == 1 && !timer_near {
+        if self.turns.turns.len() <= 1 && !timer_near {
             LONE_TURN
         } else {
             1
-        };
+        }
+    }
+
+    /// Gives each tenant a turn, and says whether any had work.
+    pub(super) fn take_turns(&mut self) -> bool {
+        let most = self.turn_length();
         let contended = self.turns.busy > 1;
         let mut busy = 0;
         // Serving may park a lane or end a client, which changes the list.

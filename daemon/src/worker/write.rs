@@ -113,7 +113,7 @@ impl Worker {
             );
             // A client may hand a block over twice.
             self.store.invalidate(key);
-            let Some(frame) = self.store.shelf.frames.allocate() else {
+            let Some(frame) = self.store.shelf.frames.allocate(&file.state, block) else {
                 return Ok(false);
             };
             lane.memory

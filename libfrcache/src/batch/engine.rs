@@ -274,6 +274,7 @@ impl<F: Borrow<File>, B: AsMut<[u8]>> Engine<F, B> {
         if read.started == 0 {
             // SAFETY: a read stores only initialised bytes.
             read.started = lane.read_direct(
+                read.file.borrow(),
                 bound,
                 unsafe { as_uninit(&mut read.buf.as_mut()[..read.len]) },
                 read.offset,

@@ -102,6 +102,16 @@ impl Geometry {
         (((offset >> self.stripe_shift) + u64::from(salt)) % u64::from(self.shards)) as usize
     }
 
+    /// How many of a file's blocks before this one belong to the same shard.
+    #[inline]
+    pub fn rank_in_shard(self, block: u64) -> u64 {
+        if self.shards == 1 {
+            return block;
+        }
+        let shift = self.stripe_shift - self.block_shift;
+        ((block >> shift) / u64::from(self.shards)) << shift | block & ((1 << shift) - 1)
+    }
+
     /// The shards that have part of a range, each once. The shard of `offset` is always first.
     pub fn shards_of(
         self,
@@ -140,6 +150,19 @@ mod tests {
             let mut named: Vec<_> = geometry.shards_of(salt, offset, len).collect();
             named.sort_unstable();
             assert_eq!(named, expected);
+        }
+    }
+
+    #[test]
+    fn each_shard_ranks_its_blocks_from_zero_without_a_gap() {
+        for (block_bytes, shards) in [(4096, 1), (4096, 3), (1 << 16, 2), (1 << 20, 5)] {
+            let geometry = Geometry::new(block_bytes, shards).unwrap();
+            let mut seen = vec![0; shards];
+            for block in 0..1000 {
+                let shard = geometry.shard_of(7, geometry.start_of(block));
+                assert_eq!(geometry.rank_in_shard(block), seen[shard]);
+                seen[shard] += 1;
+            }
         }
     }
 
