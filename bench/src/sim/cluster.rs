@@ -66,6 +66,14 @@ impl Cluster {
         });
     }
 
+    /// Looks up blocks that are about to be read, so that their cache misses overlap.
+    #[inline]
+    pub fn look_ahead(&self, keys: impl Iterator<Item = BlockKey>) {
+        if let [node] = &self.nodes[..] {
+            keys.for_each(|key| _ = std::hint::black_box(node.cache().find(key)));
+        }
+    }
+
     /// Reads a block, on a node that its key picks at random.
     #[inline]
     pub fn read(&mut self, tenant: TenantId, key: BlockKey) -> Outcome {

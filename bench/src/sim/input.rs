@@ -48,6 +48,15 @@ enum Source {
     },
 }
 
+/// Some reads, with all that another thread needs to play them.
+pub struct Chunk {
+    pub reads: Vec<Access>,
+    /// See [`Input::tenants`].
+    pub tenants: Vec<String>,
+    /// See [`Input::founding_tenants`].
+    pub founding_tenants: usize,
+}
+
 /// Reads in chunks, with a progress bar on a terminal.
 pub struct Input {
     source: Source,
@@ -145,6 +154,15 @@ impl Input {
     /// The current chunk.
     pub fn chunk(&self) -> &[Access] {
         &self.chunk
+    }
+
+    /// Takes the current chunk away.
+    pub fn take_chunk(&mut self) -> Chunk {
+        Chunk {
+            reads: std::mem::replace(&mut self.chunk, Vec::with_capacity(CHUNK)),
+            tenants: self.tenants().to_vec(),
+            founding_tenants: self.founding_tenants(),
+        }
     }
 
     /// The names of the tenants up to the end of this chunk, in the order of their ids.

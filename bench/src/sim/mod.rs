@@ -10,6 +10,7 @@ pub mod vcg;
 
 use std::fmt::Display;
 use std::str::FromStr;
+use std::sync::mpsc;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
@@ -22,6 +23,7 @@ pub use counts::Served;
 use crate::measure::machine;
 use crate::table::{self, Table};
 use counts::Counts;
+use input::{Chunk, Input};
 use run::{Policy, Report, Run};
 
 /// About what the accounts take for each block of capacity.
@@ -118,11 +120,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             runs.push(Run::new(args, policy, replacement)?);
         }
     }
-    let mut played = 0;
-    while input.advance()? {
-        runs.iter_mut().for_each(|run| run.play(&input));
-        played += input.chunk().len() as u64 * caches;
-    }
+    let played = play(&mut input, &mut runs)? * caches;
     let seconds = started.elapsed().as_secs_f64();
 
     args.cache.ensure_tenants_are_among(input.tenants())?;
@@ -160,6 +158,24 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Ok(table::print(side_by_side(&reports).to_string().trim_end())?)
         }
     }
+}
+
+/// Plays each chunk while the next ones are read, and says how many reads there were.
+fn play(input: &mut Input, runs: &mut [Run]) -> Result<u64> {
+    let (sender, chunks) = mpsc::sync_channel::<Chunk>(4);
+    std::thread::scope(move |scope| {
+        scope.spawn(move || {
+            for chunk in chunks {
+                runs.iter_mut().for_each(|run| run.play(&chunk));
+            }
+        });
+        let mut reads = 0;
+        while input.advance()? {
+            reads += input.chunk().len() as u64;
+            sender.send(input.take_chunk())?;
+        }
+        Ok(reads)
+    })
 }
 
 fn side_by_side(reports: &[Report]) -> Table {

@@ -7,8 +7,14 @@ use anyhow::{Result, ensure};
 use frcache_policy::{Replacement, Sharing, TenantId};
 
 use super::counts::{Counts, Tally};
-use super::input::Input;
+use super::input::Chunk;
 use super::{Args, Blocking, Cluster, Enforcement, vcg};
+
+/// How many reads are looked up together.
+const LOOK_AHEAD: usize = 32;
+
+/// From so many blocks on, a cache's accounts outgrow the processor's own caches.
+const LARGE_CACHE: u32 = 16_384;
 
 /// A sharing policy of the daemon, or one of the two that only the simulator has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,13 +109,19 @@ impl<'a> Run<'a> {
         })
     }
 
-    /// Plays the input's current chunk.
-    pub fn play(&mut self, input: &Input) {
-        self.add_tenants(&input.tenants()[..input.founding_tenants()]);
-        for access in input.chunk() {
+    pub fn play(&mut self, chunk: &Chunk) {
+        self.add_tenants(&chunk.tenants[..chunk.founding_tenants]);
+        for (place, access) in chunk.reads.iter().enumerate() {
+            if place % LOOK_AHEAD == 0
+                && self.args.cache.blocks >= LARGE_CACHE
+                && let Model::Cluster(cluster) = &self.model
+            {
+                let coming = chunk.reads[place..].iter().take(LOOK_AHEAD);
+                cluster.look_ahead(coming.map(|access| access.key));
+            }
             let (tenant, key) = (access.tenant, access.key);
             if tenant.index() >= self.tallies.len() {
-                self.add_tenants(&input.tenants()[..=tenant.index()]);
+                self.add_tenants(&chunk.tenants[..=tenant.index()]);
             }
             let tally = &mut self.tallies[tenant.index()];
             let served = match &mut self.model {

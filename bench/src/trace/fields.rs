@@ -60,9 +60,28 @@ fn field(text: &str, delimiter: char) -> Result<(Cow<'_, str>, Option<&str>)> {
 
 /// The words of a line of numbers, whatever a spreadsheet put between and around them.
 pub fn words(line: &str) -> impl Iterator<Item = &str> {
-    (line.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|' | '"')))
-        .filter(|word| !word.is_empty())
-        .take_while(|word| !word.starts_with('#'))
+    let mut rest = line;
+    std::iter::from_fn(move || {
+        loop {
+            // Nearly every word is digits, which need no decoding.
+            let digits = rest.bytes().take_while(u8::is_ascii_digit).count();
+            let (word, after) = match rest.as_bytes().get(digits) {
+                None => (rest, ""),
+                Some(b' ') => (&rest[..digits], &rest[digits + 1..]),
+                Some(_) => rest.split_once(is_gap).unwrap_or((rest, "")),
+            };
+            rest = after;
+            if !word.is_empty() || rest.is_empty() {
+                return Some(word).filter(|word| !word.is_empty());
+            }
+        }
+    })
+    .take_while(|word| !word.starts_with('#'))
+    .fuse()
+}
+
+fn is_gap(c: char) -> bool {
+    c.is_whitespace() || matches!(c, ',' | ';' | '|' | '"')
 }
 
 /// A whole number, perhaps as a spreadsheet's `7.0` or R's `1e+05`. `1.000` may be a thousand and

@@ -47,7 +47,7 @@ impl Run<'_> {
     fn of_blocks(first: u64, count: u64) -> Self {
         Self {
             tenant: "user1".into(),
-            file: "".into(),
+            file: "data".into(),
             first,
             count,
             spurious: false,
