@@ -4,7 +4,7 @@
 //! its home free takes it, in whatever order the file is read. That keeps a large read in one
 //! piece, and lets a direct reader guess a frame before the index has answered.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use frcache_policy::FrameId;
 use frcache_wire::geometry::Geometry;
@@ -51,8 +51,12 @@ impl Frames {
 
     /// Takes a frame for a block: its home, or else the highest, which is the last to become one.
     pub fn allocate(&mut self, file: &FileState, block: u64) -> Option<FrameId> {
-        let start = *file.home.get_or_init(|| self.next_home);
-        let blocks = self.geometry.block_of(file.size()).max(block) + 1;
+        self.place(&file.home, file.size(), block)
+    }
+
+    fn place(&mut self, start: &OnceLock<u64>, file_bytes: u64, block: u64) -> Option<FrameId> {
+        let start = *start.get_or_init(|| self.next_home);
+        let blocks = self.geometry.blocks(0, file_bytes).end.max(block + 1);
         let room = blocks
             .div_ceil(self.geometry.shards() as u64)
             .min(self.count.into());
@@ -85,5 +89,33 @@ impl Frames {
         debug_assert!(offset + len <= self.block_bytes());
         self.mapping
             .bytes(frame.index() * self.block_bytes() + offset, len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::memory::Segment;
+
+    #[test]
+    fn files_that_fit_lie_in_order_however_they_are_read_and_others_take_what_is_free() {
+        let mapping = Segment::sparse("frames", 100 * 4096).unwrap().mapping;
+        let mut frames = Frames::new(mapping, 100, Geometry::new(4096, 1).unwrap());
+        let starts: [_; 3] = Default::default();
+        let mut place = |file: usize, block| frames.place(&starts[file], 40 * 4096, block);
+        assert_eq!(place(0, 39), Some(FrameId(39)));
+        let mut rest: Vec<u32> = (0..80).filter(|&at| at != 39).collect();
+        fastrand::Rng::with_seed(1).shuffle(&mut rest);
+        for at in rest {
+            assert_eq!(
+                place(at as usize / 40, u64::from(at % 40)),
+                Some(FrameId(at))
+            );
+        }
+        // The third file wraps round to frames that the first has.
+        assert_eq!(place(2, 5), Some(FrameId(85)));
+        assert_eq!(place(2, 30), Some(FrameId(99)));
+        assert_eq!(place(2, 19), Some(FrameId(98)));
+        assert_eq!((20..40).filter_map(|block| place(2, block)).count(), 17);
     }
 }
