@@ -55,12 +55,23 @@ impl Memory {
         Ok(Self {
             lease: Segment::sparse("frcache-lease", size_of::<Lease>())?.read_only()?,
             records: Segment::sparse("frcache-records", Registry::RECORDS_BYTES)?.read_only()?,
-            indexes: each("frcache-index", Index::size(size.frames))?,
+            // The frames have first call on reserved huge pages.
             frames: each(
                 "frcache-frames",
                 size.frames as usize * geometry.block_bytes(),
             )?,
+            indexes: each("frcache-index", Index::size(size.frames))?,
         })
+    }
+
+    /// Gives back what memory can go while a direct reader is still within its term.
+    fn release(&self) {
+        for (index, frames) in self.indexes.iter().zip(&self.frames) {
+            // Only the loss of its index makes a reader distrust the zeros that it copies.
+            if index.release() {
+                frames.release();
+            }
+        }
     }
 }
 
@@ -291,13 +302,7 @@ impl Drop for Daemon {
         // The writers' lease is left to run out, since a reader may rely on the last term.
         self.shared.memory.lease.mapping.view::<Lease>(0).extend(0);
         self.workers.clear();
-        // The indexes go first, which makes a direct reader distrust what it copies from the frames.
-        let memory = &self.shared.memory;
-        memory
-            .indexes
-            .iter()
-            .chain(&memory.frames)
-            .for_each(Segment::release);
+        self.shared.memory.release();
     }
 }
 
@@ -352,5 +357,26 @@ fn solve(problems: &Receiver<(usize, Problem)>, shards: &[Arc<Shard>]) {
     for (shard, problem) in problems {
         let solution = problem.solve();
         shards[shard].send(move |worker| worker.apply(solution));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_are_released_only_with_their_index() {
+        let geometry = Geometry::new(4096, 2).unwrap();
+        let mut memory = Memory::new(geometry, ShardSize::new(1 << 20, geometry), false).unwrap();
+        memory.indexes[0].pages = Pages::Hugetlb;
+        let first_bytes = memory
+            .frames
+            .iter()
+            .map(|frames| frames.mapping.bytes(0, 1));
+        first_bytes.clone().for_each(|byte| byte.write(&[7]));
+        memory.release();
+        // SAFETY: the bytes are mapped, and nothing writes to them any more.
+        let left: Vec<u8> = first_bytes.map(|byte| unsafe { *byte.as_ptr() }).collect();
+        assert_eq!(left, [7, 0]);
     }
 }

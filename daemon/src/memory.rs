@@ -146,13 +146,12 @@ impl Segment {
         self.read_only.as_ref().unwrap_or(&self.fd).as_fd()
     }
 
-    /// Gives the memory back though idle clients still map it. It reads as zeros from then on.
-    pub fn release(&self) {
+    /// Gives the memory back though idle clients still map it, after which it reads as zeros.
+    /// Says whether it could. If not, the memory goes when the last client lets go of it.
+    pub fn release(&self) -> bool {
+        let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
         // A client that touched a released hugetlb page could get SIGBUS.
-        if self.pages != Pages::Hugetlb {
-            let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-            // On failure the memory goes when the last client lets go of it.
-            let _ = fallocate(&self.fd, flags, 0, self.mapping.size() as i64);
-        }
+        self.pages != Pages::Hugetlb
+            && fallocate(&self.fd, flags, 0, self.mapping.size() as i64).is_ok()
     }
 }
