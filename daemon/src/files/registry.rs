@@ -16,9 +16,32 @@ use crate::shard::Shard;
 struct Numbers {
     last_file: u32,
     live_files: HashSet<FileId>,
+    /// Retired ids that `last_file` was about to reach, and passes over once.
+    resting_files: HashSet<FileId>,
     /// How many slots have ever been used.
     slots: usize,
     free_records: VecDeque<RecordId>,
+}
+
+impl Numbers {
+    fn new_id(&mut self) -> FileId {
+        loop {
+            self.last_file = (self.last_file + 1) % FileId::LIMIT;
+            let id = FileId(self.last_file);
+            if !self.resting_files.remove(&id) && self.live_files.insert(id) {
+                return id;
+            }
+        }
+    }
+
+    fn retire(&mut self, id: FileId) {
+        self.live_files.remove(&id);
+        // An id from an earlier run or an earlier lap can be next, while its blocks are still cached.
+        let ahead = (id.0 + FileId::LIMIT - self.last_file - 1) % FileId::LIMIT;
+        if ahead < FileId::LIMIT / 2 {
+            self.resting_files.insert(id);
+        }
+    }
 }
 
 /// What all files share.
@@ -43,16 +66,9 @@ impl Registry {
         })
     }
 
-    /// An id that no file has, and that none had for the last 2^28 or so.
+    /// An id that no file has, and that none had for the last 2^27 or so.
     pub(super) fn new_id(&self) -> FileId {
-        let mut numbers = self.numbers.lock();
-        loop {
-            numbers.last_file = (numbers.last_file + 1) % FileId::LIMIT;
-            let id = FileId(numbers.last_file);
-            if numbers.live_files.insert(id) {
-                return id;
-            }
-        }
+        self.numbers.lock().new_id()
     }
 
     /// Takes an id that an earlier run gave out.
@@ -62,7 +78,7 @@ impl Registry {
 
     /// Has the workers sweep out the blocks of an id that no file has any more.
     pub(super) fn retire(&self, id: FileId) {
-        self.numbers.lock().live_files.remove(&id);
+        self.numbers.lock().retire(id);
         for shard in &self.shards {
             shard.send(move |worker| worker.retire(id));
         }
@@ -81,5 +97,27 @@ impl Registry {
 
     pub(super) fn free_record(&self, id: RecordId) {
         self.numbers.lock().free_records.push_back(id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_that_was_retired_just_ahead_of_the_counter_is_passed_over() {
+        for last_file in [0, FileId::LIMIT - 2] {
+            let id = |ahead| FileId((last_file + ahead) % FileId::LIMIT);
+            let mut numbers = Numbers {
+                last_file,
+                live_files: [id(2)].into_iter().collect(),
+                ..Numbers::default()
+            };
+            assert_eq!(numbers.new_id(), id(1));
+            numbers.retire(id(1));
+            numbers.retire(id(2));
+            assert_eq!(numbers.new_id(), id(3));
+            assert!(numbers.resting_files.is_empty());
+        }
     }
 }
