@@ -2,7 +2,7 @@
 
 use std::fs::{File, Permissions};
 use std::io;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -48,8 +48,11 @@ impl Renewer {
             return Err(io::Error::other("it holds something else"));
         }
         file.set_permissions(Permissions::from_mode(0o644))?;
-        // Written, so that a full disk is an error now and not a SIGBUS later.
-        std::os::unix::fs::FileExt::write_all_at(&file, &[0; 8], 0)?;
+        // Written, so that a full disk is an error now and not a SIGBUS later. The old expiry
+        // stays: it tells a slow writer that there were readers during its write.
+        let mut expiry = [0; 8];
+        file.read_at(&mut expiry, 0)?;
+        file.write_all_at(&expiry, 0)?;
         Ok(Self {
             path,
             inode: found.ino(),
@@ -83,5 +86,22 @@ impl Renewer {
             *self = Self::map(self.path.clone())?;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_starting_daemon_leaves_word_of_when_the_last_one_had_readers() {
+        let home = tempfile::tempdir().unwrap();
+        let (socket, ended_ns) = (home.path().join("socket"), clock::coarse_ns() - 1);
+        std::fs::write(lease::file_path(&socket), ended_ns.to_ne_bytes()).unwrap();
+        let _renewer = Renewer::open(&socket).unwrap();
+        assert_eq!(
+            lease::file_expiry_after(&socket, ended_ns - 1).unwrap(),
+            Some(ended_ns)
+        );
     }
 }

@@ -113,9 +113,11 @@ impl Lane {
         let (Ok(flags), Ok((before, stat))) = (sys::flags(file.fd), Sighting::take(file.fd)) else {
             return Ok(None);
         };
+        // A block device ignores the flag.
+        let appends = flags & libc::O_APPEND != 0 && stat.st_mode & libc::S_IFMT == libc::S_IFREG;
         // An append alters no byte that the file has, so it does not matter if it lands elsewhere.
         let (offset, len, bytes) = match change {
-            Change::Write { offset, bytes } if flags & libc::O_APPEND == 0 => {
+            Change::Write { offset, bytes } if !appends => {
                 (offset, bytes.len() as u64, Some(bytes))
             }
             Change::Write { bytes, .. } | Change::Append { bytes } => {

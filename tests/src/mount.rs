@@ -6,22 +6,31 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 
 use crate::Scratch;
 
-/// A file system in memory, unmounted when dropped.
+/// A file system, unmounted when dropped.
 #[derive(Debug)]
 pub struct Mount(PathBuf);
 
 impl Mount {
     /// Mounts a `tmpfs` or a `ramfs` in a scratch directory, or [skips](crate::skip) the test.
     pub fn new(scratch: &Scratch, kind: &str) -> Option<Self> {
+        Self::with_options(scratch, kind, None)
+    }
+
+    /// Mounts an overlay on the directory `lower`, with its upper layer in `scratch`.
+    pub fn overlay(scratch: &Scratch, lower: &Path) -> Option<Self> {
+        let [upper, work] = ["upper", "work"].map(|name| scratch.join(name));
+        [&upper, &work]
+            .iter()
+            .for_each(|path| std::fs::create_dir(path).unwrap());
+        let [lower, upper, work] = [lower, &upper, &work].map(Path::display);
+        let options = format!("lowerdir={lower},upperdir={upper},workdir={work}");
+        Self::with_options(scratch, "overlay", Some(&options))
+    }
+
+    fn with_options(scratch: &Scratch, kind: &str, options: Option<&str>) -> Option<Self> {
         let path = scratch.join(kind);
         std::fs::create_dir(&path).unwrap();
-        let mounted = mount(
-            Some(kind),
-            &path,
-            Some(kind),
-            MsFlags::empty(),
-            None::<&str>,
-        );
+        let mounted = mount(Some(kind), &path, Some(kind), MsFlags::empty(), options);
         mounted
             .inspect_err(|error| crate::skip(&format!("it cannot mount a {kind}: {error}")))
             .ok()

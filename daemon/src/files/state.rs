@@ -16,6 +16,9 @@ use super::look::SETTLE_NS;
 use super::snapshot::{DURABLE_NS, Rest};
 use super::{Identity, Look, Registry, Snapshot};
 
+/// When a superseded state settles.
+const NEVER: u64 = u64::MAX;
+
 /// A count that one worker changes and any thread reads.
 #[derive(Debug, Default)]
 pub(crate) struct Count(AtomicU64);
@@ -228,6 +231,16 @@ impl FileState {
         self.spoil_locked(&mut self.writes.lock(), now_ns);
     }
 
+    /// Ends caching for the handles that are left, once another state has this one's identity.
+    ///
+    /// The two may be one file, as after overlayfs has copied it up, or two, as when a server has
+    /// reused an inode. So these handles read the file, and tell of their writes by notices.
+    pub fn supersede(&self) {
+        let _writes = self.writes.lock();
+        self.settled_at_ns.store(NEVER, Ordering::Release);
+        self.change_id();
+    }
+
     /// After a lapse of the lease an open write could hide another's, which was never announced.
     pub fn spoil_if_written(&self, now_ns: u64) {
         let mut writes = self.writes.lock();
@@ -243,11 +256,11 @@ impl FileState {
     }
 
     /// Opens a write, by a client that saw the file as `before` during `epoch` of the lease.
-    /// It is refused if the lease has lapsed since.
+    /// It is refused if the lease has lapsed since, or the state is [superseded](Self::supersede).
     #[must_use]
     pub fn begin_write(&self, before: Sighting, epoch: u64) -> bool {
         let mut writes = self.writes.lock();
-        if epoch != self.registry.lease.epoch() {
+        if epoch != self.registry.lease.epoch() || self.settled_at_ns() == NEVER {
             return false;
         }
         if !self.record.explains(before) {

@@ -118,7 +118,7 @@ impl FileTable {
                 watch: None,
             };
             if let Some(earlier) = known.files.insert(look.identity, entry) {
-                earlier.state.spoil(look.sighting.at_ns);
+                earlier.state.supersede();
             }
         }
         let entry = known
@@ -168,9 +168,10 @@ impl FileTable {
         }
     }
 
-    /// The file that was looked at, if it is known.
+    /// The known file with the identity that was looked at, even if its birth was another.
     pub fn find(&self, look: &Look) -> Option<Arc<FileState>> {
-        self.with_entry(look, |entry| Arc::clone(&entry.state))
+        let known = self.known.lock();
+        Some(Arc::clone(&known.files.get(&look.identity)?.state))
     }
 
     /// Every known file, with its name and how many handles it has.

@@ -165,5 +165,11 @@ fn a_block_device_with_large_sectors_is_read_and_written() {
     file.write_at(b"new", 5000).unwrap();
     bytes[5000..5003].copy_from_slice(b"new");
     warm(&daemon, &file, &bytes);
+    // A device ignores O_APPEND.
+    let appending = std::fs::File::options().append(true).open(device.path());
+    let appending = daemon.client("t").adopt(appending.unwrap());
+    appending.write_at(b"far", 9000).unwrap();
+    bytes[9000..9003].copy_from_slice(b"far");
+    check_all(&file, &bytes);
     assert!(!daemon.log().contains("page cache"));
 }
