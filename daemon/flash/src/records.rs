@@ -44,8 +44,10 @@ impl Superblock {
     /// where they are.
     const SUMMED: usize = 504;
 
-    pub fn has_magic(sector: &[u8]) -> bool {
-        sector.starts_with(MAGIC)
+    /// Whether a sector that does not decode was a superblock, and is nothing else now. Partitioning
+    /// a drive leaves its first 440 bytes, and ends the sector with a signature.
+    pub fn is_remnant(sector: &[u8]) -> bool {
+        sector.starts_with(MAGIC) && sector.get(510..512) != Some(&[0x55, 0xAA])
     }
 
     pub fn encode(&self) -> Vec<u8> {

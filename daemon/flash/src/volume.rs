@@ -239,7 +239,7 @@ impl Volume {
                 device: info.name,
                 version,
             }),
-            None if Superblock::has_magic(&sector) => Ok(Start::Damaged),
+            None if Superblock::is_remnant(&sector) => Ok(Start::Damaged),
             None if self.is_blank(info.found_bytes) => Ok(Start::Blank),
             None => Err(Error::Foreign(info.name)),
         }

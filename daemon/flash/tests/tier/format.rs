@@ -59,6 +59,14 @@ fn a_later_format_is_refused_and_a_damaged_superblock_is_replaced() {
 }
 
 #[test]
+fn a_cache_that_has_been_partitioned_is_no_longer_ours() {
+    let disk = format_1_disk();
+    disk.with_bytes(|bytes| bytes[510..512].copy_from_slice(&[0x55, 0xAA]));
+    let error = Volume::open(disk.open(), 4096, 1, false).err();
+    assert!(matches!(error, Some(Error::Foreign(_))));
+}
+
+#[test]
 fn another_block_size_or_number_of_workers_starts_empty_and_so_does_going_back() {
     for (block_size, shards) in [(8192, 1), (4096, 2)] {
         let (disk, mut rig) = Rig::new(4);
