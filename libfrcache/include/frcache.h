@@ -78,7 +78,10 @@ frcache_file *frcache_borrow(frcache *cache, int fd);
 /* The file's descriptor, for locks and fstat(). A write to it is a change made around frcache. */
 int frcache_fileno(frcache_file *file);
 
-/* As close(). The file is freed even on failure; batched reads in flight still complete. */
+/*
+ * As close(). The file is freed even on failure. Batched reads in flight still complete, and the
+ * descriptor then closes, dropping the process's POSIX locks on the file, only with the last of them.
+ */
 int frcache_close(frcache_file *file);
 
 /* As pread(). */

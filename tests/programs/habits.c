@@ -216,7 +216,7 @@ static void *wait_for_pipe(void *ends) { return (void *)(uintptr_t)next_word(*(i
 
 static void *read_for_ever(void *unused)
 {
-    for (;; pthread_testcancel())
+    for (;;)
         put_word(data, 5, word_at(data, 5));
     return unused;
 }
@@ -244,6 +244,82 @@ static void mapping(void)
         words[2] = n;
         CHECK(word_at(data, 2) == n);
     }
+}
+
+/* As SQLite's WAL mode does, it takes its turn through shared memory and no lock. */
+static void sharing_memory(void)
+{
+    int turns = make("turns", 0);
+    CHECK(mmap(NULL, BLOCK, PROT_READ | PROT_WRITE, MAP_SHARED, turns, 0) != MAP_FAILED);
+    CHECK(word_at(data, 0) == 0);
+    shell("printf 'Q\\0\\0\\0' | env -u LD_PRELOAD dd of=data conv=notrunc status=none");
+    CHECK(word_at(data, 0) == 'Q');
+}
+
+/* What another library's constructor might do, before the preload library's own has run. */
+static uint32_t *early_words;
+static pthread_mutex_t early_lock = PTHREAD_MUTEX_INITIALIZER;
+static void take_early_lock(void) { pthread_mutex_lock(&early_lock); }
+static void drop_early_lock(void) { pthread_mutex_unlock(&early_lock); }
+
+static void before_libraries(int argc, char **argv)
+{
+    if (argc != 2 || strcmp(argv[1], "starting_early") != 0)
+        return;
+    int fd = open("early", O_RDWR | O_CREAT, 0600);
+    CHECK(ftruncate(fd, BLOCK) == 0);
+    early_words = mmap(NULL, BLOCK, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    CHECK(pthread_atfork(take_early_lock, drop_early_lock, drop_early_lock) == 0);
+}
+__attribute__((used, section(".preinit_array"))) static void (*early)(int, char **) = before_libraries;
+
+static void *read_under_early_lock(void *unused)
+{
+    for (int n = 0; n < 200; n++) {
+        take_early_lock();
+        int fd = open("data", O_RDONLY);
+        CHECK(word_at(fd, 5) == 5 && close(fd) == 0);
+        drop_early_lock();
+    }
+    return unused;
+}
+
+static void starting_early(void)
+{
+    int fd = open("early", O_RDONLY);
+    for (uint32_t n = 0; n < 5; n++) {
+        early_words[0] = n;
+        usleep(30000);
+        CHECK(word_at(fd, 0) == n);
+    }
+    pthread_t thread;
+    alarm(60);
+    CHECK(pthread_create(&thread, NULL, read_under_early_lock, NULL) == 0);
+    for (int n = 0; n < 50; n++)
+        if (fork() == 0)
+            _exit(0);
+    CHECK(pthread_join(thread, NULL) == 0);
+}
+
+static void *write_second_words(void *fd)
+{
+    for (uint32_t n = 0; n < 2000; n++)
+        put_word(*(int *)fd, 1, n);
+    return NULL;
+}
+
+/* A descriptor is pointed from file to file, as logs are rotated, while a thread writes to it. */
+static void rotating(void)
+{
+    int other = make("other", 7), fd = dup(data);
+    pthread_t thread;
+    CHECK(pthread_create(&thread, NULL, write_second_words, &fd) == 0);
+    for (int n = 0; n < 1000; n++) {
+        CHECK(dup2(n % 2 ? data : other, fd) == fd);
+        CHECK(word_at(data, 0) == 0 && word_at(other, 0) == 7);
+    }
+    FAILS(dup2(-1, fd), EBADF);
+    CHECK(pthread_join(thread, NULL) == 0);
 }
 
 static void streams(void)
@@ -365,6 +441,7 @@ int main(int argc, char **argv)
                   HABIT(sweeping),   HABIT(signals),     HABIT(threads),   HABIT(cancelling),
                   HABIT(mapping),    HABIT(streams),     HABIT(posix_aio), HABIT(kernel_aio),
                   HABIT(splicing),   HABIT(locks),       HABIT(refusals),  HABIT(daemonising),
+                  HABIT(rotating),   HABIT(sharing_memory), HABIT(starting_early),
                   HABIT(appending_elsewhere)};
     for (size_t n = 0; n < COUNT(habits); n++) {
         if (argc == 2 && strcmp(argv[1], habits[n].name) == 0) {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use libc::{mode_t, off_t};
 
 use crate::boundary::{buffer, call, count, error, handle, position, status};
-use client::{Client, File};
+use client::{Change, Client, File};
 
 /// A `frcache_file`. Batched reads share it, so that closing it does not pull it from under them.
 #[derive(Clone)]
@@ -81,7 +81,7 @@ unsafe extern "C" fn frcache_open(
         };
         if flags & libc::O_TRUNC != 0 {
             // The truncation could not be announced, and other clients must see it at once.
-            opened.0.file.revalidate()?;
+            opened.0.file.change(Change::From { offset: 0 }, || Ok(0))?;
         }
         Ok(Some(opened))
     })

@@ -17,6 +17,9 @@ static LOCKS: AtomicU32 = AtomicU32::new(0);
 /// The process can write any of its files without calling libc.
 static ASYNCHRONOUS: AtomicBool = AtomicBool::new(false);
 
+/// The process has mapped a cached file to write to it.
+static SHARES_MEMORY: AtomicBool = AtomicBool::new(false);
+
 /// A regular file.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Inode {
@@ -105,6 +108,17 @@ pub fn note_lock() {
 #[inline]
 pub fn locks() -> u32 {
     LOCKS.load(SeqCst)
+}
+
+/// Has every file looked at before each use from now on. Through such memory programs can take turns
+/// with no lock, as SQLite's WAL mode does when a process has several connections.
+pub fn note_shared_memory() {
+    SHARES_MEMORY.store(true, SeqCst);
+}
+
+#[inline]
+pub fn shares_memory() -> bool {
+    SHARES_MEMORY.load(SeqCst)
 }
 
 /// Leaves all reads to the kernel from now on.

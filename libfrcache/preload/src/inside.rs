@@ -9,6 +9,7 @@ const PTHREAD_CANCEL_DISABLE: c_int = 1;
 
 unsafe extern "C-unwind" {
     fn pthread_setcancelstate(state: c_int, previous: *mut c_int) -> c_int;
+    fn pthread_testcancel();
 }
 
 thread_local! {
@@ -59,6 +60,14 @@ impl Inside {
     pub fn end_fork() {
         DEPTH.set(DEPTH.get() - 1);
     }
+}
+
+/// Ends a thread that has been cancelled, as the call into libc that is being spared would.
+#[inline]
+pub fn cancellation_point() {
+    // SAFETY: it does nothing inside the library, where cancellation is put off, and the frames
+    // that it unwinds outside have nothing to drop.
+    unsafe { pthread_testcancel() };
 }
 
 /// Runs `work` without a trace in `errno`.

@@ -1,17 +1,18 @@
 //! What holds for the whole process: its directories, its client and its identity.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, c_int, c_void};
 use std::io::Write;
 use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::{env, process};
 
 use frcache::Client;
 
 use crate::inside::Inside;
+use crate::next::replace;
 use crate::table;
 
 pub struct Process {
@@ -33,12 +34,7 @@ extern "C" fn start() {
     Inside::run(|_| {
         // This library has a copy of the standard library to itself, so the hook is its own.
         std::panic::set_hook(Box::new(|_| {}));
-        // SAFETY: both only register handlers, and this library is never unloaded. In this order,
-        // the thread counts as inside for as long as the allocator is locked.
-        unsafe {
-            dlmalloc::enable_alloc_after_fork();
-            libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
-        }
+        register_fork_handlers();
         let paths = env::var_os("FRCACHE_PATHS").unwrap_or_default();
         PROCESS.get_or_init(|| Process {
             client: Client::builder().lazy(true).connect(),
@@ -52,6 +48,29 @@ extern "C" fn start() {
         table::renew(libc::STDOUT_FILENO);
         table::renew(libc::STDERR_FILENO);
     });
+}
+
+/// These must be the process's first, so that `fork` locks the allocator last. Another library's
+/// handler may wait for a thread that is in a call of ours.
+fn register_fork_handlers() {
+    static REGISTERED: AtomicBool = AtomicBool::new(false);
+    if !REGISTERED.swap(true, Ordering::Relaxed) {
+        // SAFETY: both only register handlers, and this library is never unloaded. In this order,
+        // the thread counts as inside for as long as the allocator is locked.
+        unsafe {
+            dlmalloc::enable_alloc_after_fork();
+            libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
+        }
+    }
+}
+
+replace! {
+    fn [__register_atfork]
+    (before: *mut c_void, parent: *mut c_void, child: *mut c_void, owner: *mut c_void)
+    -> c_int = |next| {
+        register_fork_handlers();
+        next(before, parent, child, owner)
+    };
 }
 
 extern "C" fn before_fork() {
@@ -80,6 +99,11 @@ pub fn own() -> Option<&'static Process> {
     PROCESS
         .get()
         .filter(|_| OWNER.load(Ordering::Acquire) == process::id())
+}
+
+/// False while libraries that loaded earlier are starting.
+pub fn has_started() -> bool {
+    PROCESS.get().is_some()
 }
 
 impl Process {

@@ -106,6 +106,19 @@ pub fn retire(fd: RawFd) {
     }
 }
 
+/// Makes a `call` that puts another file in the place of `fd`, while other threads' calls on it
+/// wait. `None` if they cannot be made to, and then there was no call.
+pub fn replace<T>(fd: RawFd, call: impl FnOnce() -> T) -> Option<T> {
+    let slot = process::own().and(slot(fd))?;
+    HIGHEST.fetch_max(fd, SeqCst);
+    Inside::run(|inside| {
+        let locked = slot.lock(inside);
+        forget(fd);
+        locked.clear();
+        call()
+    })
+}
+
 /// Called after `fd` has been opened, closed or replaced.
 pub fn renew(fd: RawFd) {
     forget(fd);
@@ -117,7 +130,7 @@ pub fn renew(fd: RawFd) {
 
 /// Notes that a stdio stream may write through `fd`, which libc does without calling us.
 pub fn open_stream(fd: RawFd) {
-    if process::own().is_some() {
+    if process::own().is_some() || !process::has_started() {
         let marks = keeping_errno(|| Inode::of(fd)).map_or(&NO_FILE, |(inode, _)| inode.marks());
         marks.open_stream();
         if let Some(previous) = swap_stream(fd, Some(marks)) {

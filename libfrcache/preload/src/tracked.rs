@@ -190,6 +190,14 @@ impl Tracked {
         }
     }
 
+    /// Notes a shared mapping of this descriptor.
+    pub fn note_shared_mapping(&self) {
+        self.stop_following();
+        if self.writable {
+            inode::note_shared_memory();
+        }
+    }
+
     /// Acts on what has happened in this process since the descriptor was last used.
     #[inline]
     fn catch_up(&self) -> Option<()> {
@@ -198,7 +206,7 @@ impl Tracked {
             self.drop_blocks();
             self.changes.store(changes, SeqCst);
         }
-        if self.locks.load(SeqCst) != locks {
+        if self.locks.load(SeqCst) != locks || inode::shares_memory() {
             self.file.revalidate().ok()?;
             self.locks.store(locks, SeqCst);
         }

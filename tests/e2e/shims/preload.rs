@@ -68,7 +68,10 @@ fn a_program_may_close_or_replace_every_descriptor_and_keep_its_hits() {
 
 #[test]
 fn signal_handlers_threads_and_cancellation_read_the_latest_bytes() {
-    check(&["signals", "threads", "cancelling"], SETTING_UP + 1);
+    check(
+        &["signals", "threads", "cancelling", "rotating"],
+        SETTING_UP + 1,
+    );
 }
 
 #[test]
@@ -89,7 +92,12 @@ fn writes_that_fail_or_land_elsewhere_leave_no_wrong_bytes() {
 
 #[test]
 fn locks_are_kept_and_taking_one_shows_the_last_holders_writes() {
-    check(&["locks"], SETTING_UP / 2);
+    check(&["locks", "sharing_memory"], SETTING_UP / 2);
+}
+
+#[test]
+fn mappings_and_fork_handlers_from_before_the_library_starts_are_heeded() {
+    check(&["starting_early"], SETTING_UP / 2);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 //! open, since programs close or replace every number that they do not know of.
 
 use std::ffi::{c_int, c_uint};
-use std::iter;
+use std::{io, iter};
 
 use crate::inside::{Inside, keeping_errno, set_errno};
 use crate::next::replace;
@@ -24,11 +24,19 @@ pub fn close_one(fd: c_int, call: impl FnOnce() -> c_int) -> c_int {
     closing(fd, call)
 }
 
-pub fn replace_one(fd: c_int, call: impl FnOnce() -> c_int) -> c_int {
+pub fn replace_one(fd: c_int, call: impl Fn() -> c_int) -> c_int {
     if frcache::owns_descriptor(fd) && process::own().is_some() {
         Inside::run(|_| frcache::surrender_descriptor(fd));
     }
-    closing(fd, call)
+    let made = table::replace(fd, || (call(), io::Error::last_os_error()));
+    let Some((result, error)) = made else {
+        return closing(fd, call);
+    };
+    table::renew(fd);
+    if result == -1 {
+        set_errno(error.raw_os_error().unwrap_or(libc::EIO));
+    }
+    result
 }
 
 /// Closes the program's descriptors from `first` to `last`, with a `call` for each run of them.

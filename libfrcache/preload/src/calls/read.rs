@@ -27,6 +27,7 @@ pub fn at_or_here(offset: off_t) -> Option<Place> {
 /// As for [`Buffers::new`].
 #[inline]
 unsafe fn serve(fd: c_int, parts: *const iovec, count: c_int, at: Option<Place>) -> Option<isize> {
+    crate::inside::cancellation_point();
     let found = table::with(fd, |file| {
         // SAFETY: the caller's promise.
         file.read(unsafe { Buffers::new(parts, count) }?, at?)

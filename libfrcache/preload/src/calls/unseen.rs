@@ -8,9 +8,19 @@ use libc::{aiocb, off_t};
 use super::change::changed;
 use super::close::{close_many, close_one, replace_one};
 use super::open::opened;
+use crate::inode::{self, Inode};
+use crate::inside::keeping_errno;
 use crate::next::replace;
 use crate::tracked::Tracked;
-use crate::{inode, table};
+use crate::{process, table};
+
+fn note_shared_mapping(fd: c_int) {
+    if process::has_started() {
+        table::with(fd, Tracked::note_shared_mapping);
+    } else if let Some((inode, _)) = keeping_errno(|| Inode::of(fd)) {
+        inode.marks().stop_following();
+    }
+}
 
 /// The argument that names the file which a system call changes.
 fn target(number: c_long) -> Option<usize> {
@@ -66,8 +76,7 @@ replace! {
     -> *mut c_void = |next| {
         // Whatever the protection: `mprotect` can make it writable if the descriptor is.
         if flags & (libc::MAP_SHARED | libc::MAP_ANONYMOUS) == libc::MAP_SHARED {
-            table::with(fd, Tracked::stop_following);
-        }
+            note_shared_mapping(fd); }
         next(address, len, protection, flags, fd, offset)
     };
 

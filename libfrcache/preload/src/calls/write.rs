@@ -28,6 +28,7 @@ unsafe fn send(
     place: Option<Place>,
     call: impl Fn(*const iovec, c_int) -> isize,
 ) -> isize {
+    crate::inside::cancellation_point();
     let announced = |file: &Tracked, before: Before, made: &mut Made<isize>| {
         // SAFETY: the caller's promise.
         let buffers = unsafe { Buffers::new(parts, count) }?;
