@@ -34,14 +34,17 @@ pub(crate) fn give(socket: &Path, file: &File, started_ns: u64) {
         let in_time = || clock::coarse_ns() <= deadline_ns;
         let needed = || in_time() && had_readers(clock::coarse_ns());
         loop {
-            if !had_readers(since_ns) || needed() && deliver(socket, file, needed) {
+            if !had_readers(since_ns) {
                 return;
             }
-            // Another's announced write may have passed this change off as its own, and a look
-            // would find nothing new. A stamp shows, unless that happens to it too.
+            // Another's announced write may have passed this change off as its own, so that a look
+            // or a checkpoint finds nothing new. A stamp shows, unless that happens to it too.
             since_ns = clock::coarse_ns();
             // SAFETY: a null pointer stands for the present time.
             unsafe { libc::futimens(file.fd, std::ptr::null()) };
+            if needed() && deliver(socket, file, needed) {
+                return;
+            }
             if !in_time() {
                 break;
             }

@@ -24,14 +24,23 @@ const SKEW_NS: u64 = 60_000_000_000;
 /// ext4, XFS, Btrfs and tmpfs, which from Linux 6.13 on stamp each change after a look anew.
 const MULTIGRAIN: [u32; 4] = [0xEF53, 0x5846_5342, 0x9123_683E, 0x0102_1994];
 
-/// ramfs, F2FS, ZFS, overlayfs and bcachefs, which like those stamp files by our own clock.
-const LOCAL: [u32; 5] = [
-    0x8584_58F6,
-    0xF2F5_2010,
-    0x2FC1_2FC1,
-    0x794C_7630,
-    0xCA45_1A4E,
+const OVERLAY: u32 = 0x794C_7630;
+
+/// squashfs, EROFS, ISO 9660, UDF, cramfs and romfs, whose timestamps are what their builder chose.
+const IMAGES: [u32; 6] = [
+    0x7371_7368,
+    0xE0F5_E1E2,
+    0x9660,
+    0x1501_3346,
+    0x28CD_3D45,
+    0x7275,
 ];
+
+/// The `settled_at_ns` of a file that is not to be cached, though its writers still tell of changes.
+pub(super) const NEVER: u64 = u64::MAX;
+
+/// ramfs, F2FS, ZFS, overlayfs and bcachefs, which like the [`MULTIGRAIN`] ones use our own clock.
+const LOCAL: [u32; 5] = [0x8584_58F6, 0xF2F5_2010, 0x2FC1_2FC1, OVERLAY, 0xCA45_1A4E];
 
 /// File systems whose files are made up on each read: proc, sysfs, debugfs, tracefs, cgroup and
 /// cgroup2, securityfs, configfs, bpf, pstore, efivarfs, selinuxfs, nsfs, mqueue, binfmt_misc,
@@ -113,6 +122,8 @@ pub(crate) struct Look {
     /// For how long after a write another may leave the timestamps as they are.
     pub tick_ns: u64,
     pub deleted: bool,
+    /// A file of another image can have its identity and its timestamps.
+    pub in_image: bool,
     /// See [`frcache_wire::message::Opened::exact_times`].
     pub exact_times: bool,
     /// It is append-only or immutable.
@@ -132,7 +143,7 @@ impl Look {
         if SYNTHETIC.contains(&file_system) {
             return uncacheable("its contents are made up by the kernel");
         }
-        let extended = statx(fd);
+        let (extended, in_image) = (statx(fd), IMAGES.contains(&file_system));
         let (identity, birth, size) = if kind == libc::S_IFBLK {
             let identity = Identity {
                 device: stat.st_rdev,
@@ -147,7 +158,10 @@ impl Look {
             let born = extended
                 .filter(|found| found.stx_mask & libc::STATX_BTIME != 0)
                 .map(|found| found.stx_btime);
-            let birth = born.map_or(0, |time| mix(time.tv_sec as u64, time.tv_nsec.into()));
+            let birth = match in_image {
+                true => medium(stat.st_dev).unwrap_or(0),
+                false => born.map_or(0, |time| mix(time.tv_sec as u64, time.tv_nsec.into())),
+            };
             (
                 Identity {
                     device: stat.st_dev,
@@ -176,22 +190,41 @@ impl Look {
             && MULTIGRAIN.contains(&file_system)
             && kind == libc::S_IFREG
             && stat.st_ctime_nsec != 0;
+        let settled_at_ns = match window_ns.saturating_sub(age_ns) {
+            // Copying one link up parts it from the others, and a descriptor of it follows.
+            _ if file_system == OVERLAY && stat.st_nlink > 1 => NEVER,
+            0 => 0,
+            left_ns => clock::now_ns() + left_ns,
+        };
         Ok(Self {
             identity,
             birth,
             sighting,
             size,
-            settled_at_ns: window_ns
-                .checked_sub(age_ns)
-                .filter(|&left| left > 0)
-                .map_or(0, |left| clock::now_ns() + left),
+            settled_at_ns,
             deleted: stat.st_nlink == 0,
+            in_image,
             exact_times,
             age_ns,
             tick_ns: if exact_times { 0 } else { coarse_ns },
             protected: extended.is_some_and(|found| found.stx_attributes & PROTECTED != 0),
         })
     }
+}
+
+/// The sequence number of a disk, or of a partition's disk, which changes with its medium.
+fn medium(device: u64) -> Option<u64> {
+    let folder = format!(
+        "/sys/dev/block/{}:{}",
+        libc::major(device),
+        libc::minor(device)
+    );
+    let read = |name| std::fs::read_to_string(format!("{folder}/{name}")).ok();
+    read("diskseq")
+        .or_else(|| read("../diskseq"))?
+        .trim()
+        .parse()
+        .ok()
 }
 
 /// What a descriptor lets its holder do.

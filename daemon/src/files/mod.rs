@@ -12,5 +12,5 @@ pub(crate) use look::{Identity, Look, Passed};
 pub(crate) use origin::{Origin, close_elsewhere_from_now_on};
 pub(crate) use registry::Registry;
 pub(crate) use snapshot::Snapshot;
-pub(crate) use state::FileState;
+pub(crate) use state::{FileState, MAX_WRITE_NS};
 pub(crate) use table::{FileTable, OpenFile};

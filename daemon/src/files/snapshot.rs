@@ -36,7 +36,12 @@ pub(super) struct Rest {
 impl Rest {
     pub fn observe(&mut self, look: &Look) {
         self.tick_ns = look.tick_ns;
-        self.durable_at_ns = look.sighting.at_ns + DURABLE_NS.saturating_sub(look.age_ns);
+        if look.in_image {
+            self.provable_at_ns = u64::MAX;
+        }
+        // The look may be from before a write that has ended since.
+        let durable_at_ns = look.sighting.at_ns + DURABLE_NS.saturating_sub(look.age_ns);
+        self.durable_at_ns = self.durable_at_ns.max(durable_at_ns);
     }
 
     pub fn note_change(&mut self, now_ns: u64) {

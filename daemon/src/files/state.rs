@@ -12,12 +12,12 @@ use frcache_wire::mapping::View;
 use frcache_wire::record::{Record, RecordId};
 use parking_lot::Mutex;
 
-use super::look::SETTLE_NS;
+use super::look::{NEVER, SETTLE_NS};
 use super::snapshot::{DURABLE_NS, Rest};
 use super::{Identity, Look, Registry, Snapshot};
 
-/// When a superseded state settles.
-const NEVER: u64 = u64::MAX;
+/// A client that keeps a write announced for longer is ended.
+pub(crate) const MAX_WRITE_NS: u64 = 10_000_000_000;
 
 /// A count that one worker changes and any thread reads.
 #[derive(Debug, Default)]
@@ -235,10 +235,13 @@ impl FileState {
     ///
     /// The two may be one file, as after overlayfs has copied it up, or two, as when a server has
     /// reused an inode. So these handles read the file, and tell of their writes by notices.
-    pub fn supersede(&self) {
-        let _writes = self.writes.lock();
+    pub fn supersede(&self, successor: &Self, now_ns: u64) {
+        let writes = self.writes.lock();
         self.settled_at_ns.store(NEVER, Ordering::Release);
         self.change_id();
+        if writes.open > 0 {
+            successor.spoil(now_ns + MAX_WRITE_NS);
+        }
     }
 
     /// After a lapse of the lease an open write could hide another's, which was never announced.
@@ -256,7 +259,7 @@ impl FileState {
     }
 
     /// Opens a write, by a client that saw the file as `before` during `epoch` of the lease.
-    /// It is refused if the lease has lapsed since, or the state is [superseded](Self::supersede).
+    /// It is refused if the lease has lapsed since, or the file is never to be cached.
     #[must_use]
     pub fn begin_write(&self, before: Sighting, epoch: u64) -> bool {
         let mut writes = self.writes.lock();

@@ -110,7 +110,7 @@ impl FileTable {
                 io::Error::other(format!("the limit of {MAX_RECORDS} files is reached"))
             })?;
             let entry = Entry {
-                state,
+                state: Arc::clone(&state),
                 path: PathBuf::new(),
                 origin: Weak::new(),
                 handles: 0,
@@ -118,7 +118,7 @@ impl FileTable {
                 watch: None,
             };
             if let Some(earlier) = known.files.insert(look.identity, entry) {
-                earlier.state.supersede();
+                earlier.state.supersede(&state, clock::now_ns());
             }
         }
         let entry = known
@@ -238,6 +238,13 @@ impl FileTable {
     pub fn tidy(&self) {
         for (watch, identity) in self.watches.gone() {
             self.forget(identity, |entry| entry.watch == Some(watch));
+            // If it is open again, that is another file which looks the same.
+            let mut known = self.known.lock();
+            if let Some(entry) = known.files.get_mut(&identity)
+                && entry.watch.take_if(|own| *own == watch).is_some()
+            {
+                entry.state.drop_blocks();
+            }
         }
         let known = self.known.lock();
         let dormant = known.files.iter().filter(|(_, entry)| entry.handles == 0);

@@ -43,7 +43,7 @@ impl Keeper {
         let checkpoints = Checkpoints {
             volume,
             shared,
-            boot_id: saved::boot_id(),
+            note: saved::boot_id(),
             last: None,
         };
         let run = move || {
@@ -75,7 +75,8 @@ impl Drop for Keeper {
 struct Checkpoints {
     volume: Volume,
     shared: Arc<Shared>,
-    boot_id: Vec<u8>,
+    /// The boot's id, and at the end that the stop was clean.
+    note: Vec<u8>,
     /// The tiers' count of changes, and a hash of the files, at the last checkpoint.
     last: Option<(u64, u64)>,
 }
@@ -92,6 +93,8 @@ impl Checkpoints {
             });
         }
         self.save_dram();
+        self.note.extend(saved::STOPPED);
+        self.last = None;
         if self.changes().is_some()
             && let Err(error) = self.make().and_then(|_| self.volume.flush())
         {
@@ -158,7 +161,7 @@ impl Checkpoints {
             .iter()
             .map(|(file, path)| (file.id, saved::encode(file, path)));
         let catalog = Catalog {
-            note: self.boot_id.clone(),
+            note: self.note.clone(),
             tenants: self.tenants(),
             files: records.collect(),
         };

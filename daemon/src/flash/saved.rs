@@ -12,6 +12,9 @@ use crate::files::{Identity, Snapshot};
 
 const DURABLE: u64 = 1;
 
+/// Follows the boot's id in the note of the checkpoint that a clean stop makes.
+pub(super) const STOPPED: &[u8] = b" stopped";
+
 /// What names this boot of the machine. It is empty if the kernel does not say.
 pub(super) fn boot_id() -> Vec<u8> {
     let text = std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
@@ -55,16 +58,21 @@ fn decode(id: FileId, record: &[u8]) -> Option<(Snapshot, PathBuf)> {
     Some((file, OsStr::from_bytes(path).into()))
 }
 
-/// The files whose records still prove something. After a power cut a file can have new timestamps
-/// and old bytes, so only those that had long been unchanged outlast a boot.
+/// The files whose records still prove something.
+///
+/// A power cut can leave a file with new bytes and old timestamps, so only a clean stop's checkpoint
+/// outlasts a boot. It can leave the opposite too, so only for files that had long been unchanged.
 pub(super) fn trusted_files(catalog: &Catalog, boot_id: &[u8]) -> Vec<(Snapshot, PathBuf)> {
-    let same_boot = !boot_id.is_empty() && catalog.note == boot_id;
+    let stopped_in = catalog.note.strip_suffix(STOPPED);
+    let same_boot = !boot_id.is_empty() && stopped_in.unwrap_or(&catalog.note) == boot_id;
     let files = catalog
         .files
         .iter()
         .filter_map(|(id, record)| decode(*id, record));
     files
-        .filter(|(file, _)| (same_boot || file.durable) && !file.identity.is_device())
+        .filter(|(file, _)| {
+            (same_boot || stopped_in.is_some() && file.durable) && !file.identity.is_device()
+        })
         .collect()
 }
 
@@ -100,7 +108,7 @@ mod tests {
     }
 
     #[test]
-    fn only_files_that_had_long_been_unchanged_outlast_a_boot() {
+    fn only_files_that_had_long_been_unchanged_at_a_clean_stop_outlast_a_boot() {
         let files = [file(1, true), file(2, false)];
         let records = files
             .iter()
@@ -111,8 +119,11 @@ mod tests {
             ..Catalog::default()
         };
         assert_eq!(trusted_files(&catalog, b"one"), files);
+        assert_eq!(trusted_files(&catalog, b"two"), []);
+        catalog.note = b"one stopped".into();
+        assert_eq!(trusted_files(&catalog, b"one"), files);
         assert_eq!(trusted_files(&catalog, b"two"), files[..1]);
-        catalog.note.clear();
+        catalog.note = b" stopped".into();
         assert_eq!(trusted_files(&catalog, b""), files[..1]);
     }
 }

@@ -12,13 +12,10 @@ use super::Worker;
 use super::counters::Served;
 use super::fill::overlap;
 use super::store::Arrival;
-use crate::files::{FileState, OpenFile};
+use crate::files::{FileState, MAX_WRITE_NS, OpenFile};
 
 /// A change to more blocks than this drops the whole file, which takes constant time.
 const MAX_DROPPED: u64 = 16_384;
-
-/// A client that keeps an announcement open for longer is ended.
-const MAX_OPEN_NS: u64 = 10_000_000_000;
 
 /// A range that is being changed. None of its blocks is cached or filled, but for those that the
 /// writer hands over.
@@ -69,7 +66,7 @@ impl Worker {
                 (other.raced, raced) = (true, true);
             }
         }
-        let expires_ns = self.now_ns + MAX_OPEN_NS;
+        let expires_ns = self.now_ns + MAX_WRITE_NS;
         self.announcements.push(Announcement {
             lane,
             file: Arc::clone(file),

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use frcache_tests::{LoopDevice, artefact, random_bytes};
+use frcache_tests::{LoopDevice, Mount, artefact, random_bytes};
 
 use super::*;
 
@@ -101,6 +101,27 @@ fn a_block_device_is_not_restored_since_nothing_shows_that_it_was_written() {
     };
     rig.pass("db", disk.path(), &bytes);
     assert!(rig.pass("db", disk.path(), &bytes).flash_hits > 0);
+    rig.stop_and_start();
+    assert_eq!(rig.flash().restored_bytes, 0);
+}
+
+#[test]
+fn a_file_of_an_image_is_not_restored_since_another_image_can_have_its_timestamps() {
+    let mut rig = Rig::start(&[]);
+    let (path, bytes) = rig.scratch.random_file("data", 2 * MIB);
+    let image = rig.scratch.join("image");
+    let mut pack = Command::new("mksquashfs");
+    pack.args([&path, &image]).args(["-all-time", "0"]);
+    assert!(pack.output().unwrap().status.success());
+    let Some(disk) = LoopDevice::new(&image) else {
+        return;
+    };
+    let Some(mount) = Mount::squashfs(&rig.scratch, disk.path()) else {
+        return;
+    };
+    let path = mount.path().join("data");
+    rig.pass("db", &path, &bytes);
+    assert!(rig.pass("db", &path, &bytes).flash_hits > 0);
     rig.stop_and_start();
     assert_eq!(rig.flash().restored_bytes, 0);
 }

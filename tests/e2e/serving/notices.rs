@@ -7,7 +7,7 @@ use frcache_tests::{Daemon, Mount, Scratch, eventually};
 use frcache_wire::lease;
 use nix::sys::signal::Signal;
 
-use super::{BLOCK, check_all, open_rw, read, warm};
+use super::{BLOCK, check, check_all, open_rw, read, warm};
 
 /// A change to the first byte of a block.
 fn change(block: usize) -> Change<'static> {
@@ -104,4 +104,24 @@ fn a_reader_from_before_an_overlay_copied_its_file_up_sees_each_write() {
         writer.write_at(&contents[..1], 0).unwrap();
         check_all(&early, &contents);
     }
+}
+
+#[test]
+fn a_hard_link_on_an_overlay_keeps_its_bytes_when_another_is_copied_up() {
+    let (daemon, scratch, lower) = (Daemon::start(&[]), Scratch::new(), Scratch::new());
+    let (path, contents) = lower.random_file("one", 2 * BLOCK);
+    std::fs::hard_link(path, lower.join("other")).unwrap();
+    let Some(overlay) = Mount::overlay(&scratch, lower.path()) else {
+        return;
+    };
+    let client = daemon.client("t");
+    let [one, other] = ["one", "other"].map(|name| client.open(overlay.path().join(name)).unwrap());
+    check(&one, &contents, 0, 1);
+    check(&other, &contents, 0, 1);
+    std::fs::write(overlay.path().join("one"), [0; 2 * BLOCK]).unwrap();
+    // Where the overlay keeps an index, the links stay one file.
+    check_all(
+        &other,
+        &std::fs::read(overlay.path().join("other")).unwrap(),
+    );
 }
