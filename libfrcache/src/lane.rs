@@ -8,6 +8,7 @@ use frcache_wire::doorbell::Wake;
 use frcache_wire::lane::{LaneMemory, Queue};
 use frcache_wire::mapping::{Access, Mapping, View};
 use frcache_wire::message::{Answer, Call};
+use frcache_wire::patience::Patience;
 use frcache_wire::request::{Handle, Op, Reply, Request, Tag};
 use frcache_wire::ring::{Consumer, Producer};
 use frcache_wire::{clock, futex, log};
@@ -19,12 +20,9 @@ use crate::pages::Pages;
 use crate::session::{Lost, PROBE_EVERY_NS, Session};
 use crate::sys;
 
-/// How long a client polls for a reply while replies tend to come within that time. It covers a
-/// read from flash, to which sleeping would add a fifth.
-const LONG_SPIN_NS: u64 = 200_000;
-
-/// How long it polls otherwise, which is enough for a hit.
-const SHORT_SPIN_NS: u64 = 4_000;
+/// The longest that a client polls for a reply. It covers a read from flash, to which sleeping
+/// would add a fifth.
+const SPIN_NS: u64 = 200_000;
 
 /// The client's end of a queue to one worker.
 pub(crate) struct QueueEnd {
@@ -50,8 +48,7 @@ pub(crate) struct Lane {
     pub notify: Option<OwnFd>,
     /// Whether the last request went to a worker on this thread's core.
     same_core: bool,
-    /// A moving mean of how long replies took.
-    usual_wait_ns: u64,
+    patience: Patience,
 }
 
 impl Lane {
@@ -96,7 +93,7 @@ impl Lane {
             ahead: ReadAhead::new(),
             notify,
             same_core: false,
-            usual_wait_ns: 0,
+            patience: Patience::default(),
         })
     }
 
@@ -184,29 +181,30 @@ impl Lane {
     /// Wakes the workers and waits until there is some reply, for as long as the daemon lives.
     pub fn wait(&mut self) -> Result<(), Lost> {
         self.wake_workers();
-        let spin_ns = match self.usual_wait_ns {
-            _ if self.same_core => 0,
-            ..LONG_SPIN_NS => LONG_SPIN_NS,
-            _ => SHORT_SPIN_NS,
-        };
-        let started_ns = clock::now_ns();
-        let mut waited_ns = 0;
-        'waiting: loop {
-            if waited_ns < spin_ns {
-                for _ in 0..64 {
-                    if self.has_reply() {
-                        break 'waiting;
-                    }
-                    std::hint::spin_loop();
+        if !self.same_core {
+            let (waited_ns, replied) = self.poll(self.patience.poll_ns(SPIN_NS));
+            self.patience.learn(waited_ns, !replied);
+            if replied {
+                return Ok(());
+            }
+        }
+        while !self.sleep()? {}
+        Ok(())
+    }
+
+    /// Polls for at most `spin_ns`. Says about how long it did, and whether there is a reply.
+    fn poll(&self, spin_ns: u64) -> (u64, bool) {
+        let (started_ns, mut waited_ns) = (clock::now_ns(), 0);
+        while waited_ns < spin_ns {
+            for _ in 0..64 {
+                if self.has_reply() {
+                    return (waited_ns, true);
                 }
-            } else if self.sleep()? {
-                waited_ns = clock::now_ns() - started_ns;
-                break;
+                std::hint::spin_loop();
             }
             waited_ns = clock::now_ns() - started_ns;
         }
-        self.usual_wait_ns = (7 * self.usual_wait_ns + waited_ns.min(4 * LONG_SPIN_NS)) / 8;
-        Ok(())
+        (waited_ns, false)
     }
 
     /// Sleeps for a while, and says whether there is a reply.

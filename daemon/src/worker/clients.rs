@@ -11,6 +11,7 @@ use frcache_policy::TenantId;
 use frcache_wire::doorbell::Wake;
 use frcache_wire::lane::{LaneMemory, Queue};
 use frcache_wire::mapping::{Mapping, View};
+use frcache_wire::patience::Patience;
 use frcache_wire::request::{Handle, Reply, Request, Tag};
 use frcache_wire::ring::{Consumer, Producer};
 use frcache_wire::{futex, log};
@@ -91,6 +92,11 @@ pub(super) struct Lane {
     pub polled_until_ns: u64,
     /// How long it is polled after its last request.
     pub linger_ns: u64,
+    pub patience: Patience,
+    /// When it made its last request.
+    pub asked_ns: u64,
+    /// Whether it has been polled in vain since.
+    pub gave_up: bool,
     /// When it last committed a write.
     pub committed_ns: u64,
     /// Whether the open write followed closely on the one before.
@@ -213,6 +219,9 @@ impl Worker {
             active: false,
             polled_until_ns: 0,
             linger_ns: 0,
+            patience: Patience::default(),
+            asked_ns: 0,
+            gave_up: false,
             committed_ns: 0,
             bursting: false,
             same_core: false,

@@ -35,6 +35,11 @@ impl Lane {
     /// from it. So would polling for a client that needs this very core to go on.
     #[inline]
     fn expect_next(&mut self, op: &Op, same_core: bool, now_ns: u64, spin_ns: u64) {
+        let waited_ns = now_ns - std::mem::replace(&mut self.asked_ns, now_ns);
+        if self.linger_ns > 0 {
+            self.patience.learn(waited_ns, self.gave_up);
+        }
+        self.gave_up = false;
         let burst_ns = spin_ns / 4;
         let linger_ns = match op {
             Op::Announce { .. } => {
@@ -48,7 +53,11 @@ impl Lane {
             _ => spin_ns,
         };
         self.same_core = same_core;
-        self.linger_ns = if same_core { 0 } else { linger_ns };
+        self.linger_ns = if same_core {
+            0
+        } else {
+            self.patience.poll_ns(linger_ns)
+        };
     }
 
     pub(super) fn look_at_log(&mut self) {

@@ -159,7 +159,7 @@ impl Worker {
         }
         if self.try_to_park(slot) {
             let lane = &mut self.clients.lanes[slot];
-            lane.active = false;
+            (lane.active, lane.gave_up) = (false, true);
             self.turns.remove(lane.tenant, slot);
         } else {
             self.clients.lanes[slot].queue.worker_bell.disarm();

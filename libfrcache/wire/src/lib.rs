@@ -19,6 +19,7 @@ pub mod lease;
 pub mod log;
 pub mod mapping;
 pub mod message;
+pub mod patience;
 pub mod record;
 pub mod request;
 pub mod ring;
