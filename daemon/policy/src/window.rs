@@ -11,6 +11,8 @@ const PARTS: usize = 16;
 /// The samples that the tenants divide by weight, and the least that one has room for.
 const ALL_SAMPLES: f64 = (1 << 17) as f64;
 const LEAST_SAMPLES: f64 = 4096.0;
+/// Fewer samples than this say nothing.
+const LEAST_NEWS: u64 = 32;
 /// A share is taken to be at least so many blocks, or its window would say too little.
 const LEAST_SHARE: f64 = 256.0;
 
@@ -147,10 +149,15 @@ impl Window {
         }
     }
 
-    /// Whether enough has been read since the mark to be worth a new allocation.
+    /// Whether enough has been read since the mark to judge an allocation by.
     pub fn has_news(&self) -> bool {
+        self.samples - self.mark.samples >= LEAST_NEWS
+    }
+
+    /// Whether the window has also slid by one of its parts.
+    pub fn has_moved(&self) -> bool {
         let len = self.full.len() * self.part_len + self.filling.len();
-        self.samples - self.mark.samples >= (len / PARTS).max(32) as u64
+        self.has_news() && self.samples - self.mark.samples >= (len / PARTS) as u64
     }
 
     pub fn mark(&mut self, missed_alone: u64, at_ns: u64) {

@@ -3,6 +3,7 @@
 use super::{Cache, Rule};
 use crate::planner::{Demand, Grant, Memory, Reader};
 use crate::tenant::UNIT;
+use crate::window::Window;
 use crate::{BlockKey, Delay, Observer, Problem, Sharing, Solution, TenantId};
 
 /// A problem that has not come back after this long is taken for lost.
@@ -112,13 +113,18 @@ impl Cache {
         } else {
             (self.knobs.period * 1e9) as u64
         };
-        if !matches!(self.sharing, Sharing::Opus | Sharing::Elastic)
-            || self.capacity == 0
+        // A plan that has gone wrong must end soon. Telling one rate from another takes more samples.
+        let is_due = match self.sharing {
+            Sharing::Opus => Window::has_news,
+            Sharing::Elastic => Window::has_moved,
+            _ => return None,
+        };
+        if self.capacity == 0
             || self.now_ns - self.periods.last_ns < wait_ns
             || !self
                 .tenants
                 .iter()
-                .any(|(_, tenant)| tenant.options.active && tenant.window.has_news())
+                .any(|(_, tenant)| tenant.options.active && is_due(&tenant.window))
         {
             return None;
         }

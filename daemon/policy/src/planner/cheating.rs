@@ -32,6 +32,9 @@ enum Standing {
     },
     Blocked {
         periods: u32,
+        /// The highest rate since the offence. The sentence itself slows a reader that waits for
+        /// its misses, and getting back to its old speed must not be another offence.
+        peak: f64,
     },
 }
 
@@ -71,13 +74,21 @@ impl File {
         let jumped = seen.is_above(self.usual, knobs.cheat_threshold.max(RISE));
         let blocked = Standing::Blocked {
             periods: knobs.cheat_sentence as u32,
+            peak: seen.rate,
         };
         let before = self.standing;
         self.standing = match before {
             _ if knobs.cheat_threshold == 0.0 || self.age <= TRUSTED => Standing::Believed,
-            Standing::Blocked { periods: ..=1 } => Standing::Believed,
-            Standing::Blocked { periods } => Standing::Blocked {
+            Standing::Blocked {
+                periods: ..=1,
+                peak,
+            } => {
+                self.usual = self.usual.max(peak);
+                Standing::Believed
+            }
+            Standing::Blocked { periods, peak } => Standing::Blocked {
                 periods: periods - 1,
+                peak: peak.max(seen.rate),
             },
             _ if jumped => blocked,
             Standing::Delayed {

@@ -167,6 +167,36 @@ fn a_jump_wins_nothing_until_its_sentence_ends_and_is_then_believed() {
 }
 
 #[test]
+fn a_reader_that_its_sentence_slows_down_is_not_punished_for_recovering() {
+    let mut sim = simulator(400, Sharing::Elastic, Replacement::Lfu, &[1.0, 1.0]);
+    let mut rng = fastrand::Rng::with_seed(1);
+    // A reads at a steady rate. B waits for each read, and its data shrinks to fit its fair share.
+    let (mut due, mut suspected) = ([0.0_f64; 2], Vec::new());
+    while suspected.len() < 200 {
+        let (t, now) = if due[0] < due[1] {
+            (A, due[0])
+        } else {
+            (B, due[1])
+        };
+        sim.set_time((now * 1e9) as u64);
+        let blocks = if t == B && now > 20.0 { 180 } else { 400 };
+        let cost = sim.read(t, key(t.0.into(), rng.u64(0..blocks))).cost();
+        due[t.index()] += if t == A {
+            1.0 / 2000.0
+        } else {
+            2e-4 + cost * 1e-3
+        };
+        if now as usize > suspected.len() {
+            suspected.push(sim.cache().suspected(B));
+        }
+    }
+    assert!(
+        suspected[..40].contains(&true) && !suspected[100..].contains(&true),
+        "{suspected:?}"
+    );
+}
+
+#[test]
 fn a_steady_ramp_is_caught_too() {
     let history = race(Knobs::default(), 45, |now| {
         1000.0 * 1.08_f64.powf((now - 20.0).max(0.0))

@@ -146,6 +146,48 @@ fn a_load_that_only_recency_can_serve_does_about_as_well_as_alone() {
     assert_near(cost(Sharing::Opus), cost(Sharing::Isolated), 0.01);
 }
 
+/// Two tenants under a plan for one file that fills the cache.
+fn planned(blocks: u32, rng: &mut fastrand::Rng) -> Simulator {
+    let mut sim = simulator(blocks, Sharing::Opus, Replacement::Lru, &[1.0, 1.0]);
+    for t in [A, B].into_iter().cycle().take(20 * blocks as usize) {
+        sim.read(t, key(0, rng.u64(0..u64::from(blocks) * 5 / 4)));
+    }
+    assert!(!sim.cache().is_isolating());
+    sim
+}
+
+#[test]
+fn a_move_out_of_the_plan_is_followed_long_before_the_window_has_moved() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut sim = planned(16_000, &mut rng);
+    let cost: f64 = (0..20_000)
+        .map(|n| sim.read(A, key(1, n % 50)).cost())
+        .sum();
+    assert!(cost < 2500.0, "{cost}");
+}
+
+#[test]
+fn a_quiet_tenant_that_needs_recency_ends_the_plan_in_time() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut sim = planned(2000, &mut rng);
+    let quiet = TenantId(2);
+    for t in [A, B, quiet].into_iter().cycle().take(30_000) {
+        sim.read(t, key(0, rng.u64(0..2500)));
+    }
+    assert!(!sim.cache().is_isolating());
+    let mut isolated = 0;
+    // From here on it reads one block in a period, eight times.
+    for step in 0..400 {
+        let block = key(0, rng.u64(0..2500));
+        (0..8).for_each(|_| _ = sim.read(quiet, block));
+        for t in [A, B].into_iter().cycle().take(1024) {
+            sim.read(t, key(0, rng.u64(0..2500)));
+        }
+        isolated += u32::from(step >= 200 && sim.cache().is_isolating());
+    }
+    assert!(isolated > 150, "{isolated}");
+}
+
 #[test]
 fn hot_parts_are_found_in_a_huge_file_and_among_thousands_of_small_ones() {
     let in_one_file = |n: u64| key(0, if n < 3000 { n + (1 << 30) } else { n * 7919 });
