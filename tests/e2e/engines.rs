@@ -1,13 +1,16 @@
 //! The daemon on NVMe: by passthrough in a guest, and by SPDK to a guest.
 
 use std::fs::{self, OpenOptions};
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use frcache::File;
 use frcache_guest::{Linux, PCI_ADDRESS, TcpTarget};
 use frcache_operator::FlashStatus;
 use frcache_tests::{Daemon, Scratch, artefact, eventually, random_bytes};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 const BLOCK: usize = 4096;
 /// Four times the DRAM.
@@ -57,11 +60,45 @@ fn the_daemon_serves_from_flash_by_spdk() {
     let Some(mut remote) = TcpTarget::start() else {
         return;
     };
+    a_start_that_waits_for_a_silent_target_can_be_stopped(&remote.spdk_libraries);
     let id = remote.transport_id("ns:2");
     live_and_lose(&id, &remote.spdk_libraries, &["SPDK over TCP"], || {
         remote.guest.kill()
     });
     frcache_guest::again_with_own_spdk_over_pcie(&[artefact("frcached")]);
+}
+
+fn a_start_that_waits_for_a_silent_target_can_be_stopped(libraries: &[PathBuf]) {
+    let (scratch, silent) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let port = silent.local_addr().unwrap().port();
+    let mut command = Command::new(artefact("frcached"));
+    command
+        .args(["--dram", "1M", "--socket"])
+        .arg(scratch.join("socket"));
+    command.arg("--flash").arg(format!(
+        "trtype:TCP traddr:127.0.0.1 trsvcid:{port} subnqn:nqn.2026-01.test.frcache:none"
+    ));
+    for library in libraries {
+        command.arg("--spdk-library").arg(library);
+    }
+    let daemon = command
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    silent.set_nonblocking(true).unwrap();
+    let mut connection = None;
+    eventually("the daemon connects", || {
+        connection = silent.accept().ok();
+        connection.is_some()
+    });
+    kill(Pid::from_raw(daemon.id() as i32), Signal::SIGTERM).unwrap();
+    let output = daemon.wait_with_output().unwrap();
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        output.status.code() == Some(1) && log.contains("in the middle of the start"),
+        "{log}"
+    );
 }
 
 struct Data {

@@ -235,7 +235,12 @@ impl Backend for FileBackend {
             return Ok(Box::new(driver));
         }
         let polled = disk.can_poll().then_some(*sector_bytes);
-        Ok(Box::new(RingDriver::new(ReadWrite, file, regions, polled)?))
+        Ok(Box::new(RingDriver::new(
+            ReadWrite::of(file),
+            file,
+            regions,
+            polled,
+        )?))
     }
 
     fn reserve(&self) -> Result<(), String> {

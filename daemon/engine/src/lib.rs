@@ -43,3 +43,4 @@ pub use device::{Device, Info, open};
 pub use error::{Error, Fault};
 pub use queue::{Completion, DEPTH, Full, MAX_REQUEST_BYTES, Op, Queue, Request, Wake};
 pub use target::{Engine, Options, Target};
+pub use uring::may_block;

@@ -51,6 +51,7 @@ api! {
         spdk_nvme_ctrlr_get_ns: unsafe extern "C" fn(Opaque, u32) -> Opaque,
         spdk_nvme_ctrlr_get_pci_device: unsafe extern "C" fn(Opaque) -> Opaque,
         spdk_nvme_ctrlr_process_admin_completions: unsafe extern "C" fn(Opaque) -> i32,
+        spdk_nvme_ctrlr_register_aer_callback: unsafe extern "C" fn(Opaque, CommandCallback, Opaque),
         spdk_nvme_ns_get_max_io_xfer_size: unsafe extern "C" fn(Opaque) -> u32,
         spdk_nvme_ns_get_md_size: unsafe extern "C" fn(Opaque) -> u32,
         spdk_nvme_ns_get_sector_size: unsafe extern "C" fn(Opaque) -> u32,

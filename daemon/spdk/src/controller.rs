@@ -205,6 +205,17 @@ unsafe extern "C" fn on_attach(probe: Opaque, _: Opaque, controller: Opaque, _: 
     unsafe { (*probe.cast::<Probe<'_>>()).attached = controller }
 }
 
+/// A command names its namespace by a number, which after this notice may be another volume's.
+unsafe extern "C" fn on_event(link: Opaque, completion: *const [u32; 4]) {
+    const TYPE_AND_INFORMATION: u32 = 0xff07;
+    const NAMESPACES_CHANGED: u32 = 0x0002;
+    // SAFETY: SPDK hands back the link of `Link::attach`, with the NVMe completion entry.
+    let (link, completion) = unsafe { (&*link.cast::<Link>(), completion.read_unaligned()) };
+    if completion[0] & TYPE_AND_INFORMATION == NAMESPACES_CHANGED {
+        link.lose();
+    }
+}
+
 impl Link {
     fn attach(api: Api, id: &TransportId) -> Result<Arc<Self>, Error> {
         let (pci, advice) = match &id.address {
@@ -245,13 +256,23 @@ impl Link {
         if probe.attached.is_null() {
             bail!("SPDK could not attach the controller; {advice}");
         }
-        Ok(Arc::new(Self {
+        let link = Arc::new(Self {
             api,
             raw: probe.attached,
             spare_pairs: Mutex::default(),
             lost: false.into(),
             silenced: Once::new(),
-        }))
+        });
+        // SAFETY: the controller is attached. It calls back only from within calls that are made
+        // through the link, which is then alive.
+        unsafe {
+            (api.spdk_nvme_ctrlr_register_aer_callback)(
+                link.raw,
+                on_event,
+                Arc::as_ptr(&link) as Opaque,
+            )
+        };
+        Ok(link)
     }
 
     /// Polls the admin queue until told to stop, and then detaches.
@@ -271,6 +292,39 @@ impl Link {
                     (self.api.spdk_nvme_ctrlr_free_io_qpair)(pair);
                 }
                 (self.api.spdk_nvme_detach)(self.raw);
+            }
+        }
+    }
+
+    /// Has the controller make a queue pair, on a thread that can be left behind.
+    pub fn allocate_pair(self: &Arc<Self>, timeout: Duration) -> Result<(), Error> {
+        let (report, reported) = mpsc::channel();
+        let link = Arc::clone(self);
+        let allocate = move || {
+            // SAFETY: the controller is attached while the caller waits, and lost if it gives up.
+            // No options means the default ones.
+            let attempt = |_| unsafe {
+                (link.api.spdk_nvme_ctrlr_alloc_io_qpair)(link.raw, ptr::null_mut(), 0)
+            };
+            // SPDK gives a target half a second to accept a queue.
+            let pair = (0..3).map(attempt).find(|pair| !pair.is_null());
+            link.spare_pairs().extend(pair);
+            _ = report.send(pair.is_some());
+        };
+        thread::Builder::new()
+            .spawn(allocate)
+            .map_err(|error| Error(format!("cannot start a thread: {error}")))?;
+        match reported.recv_timeout(timeout) {
+            Ok(true) => Ok(()),
+            Ok(false) => bail!(
+                "the controller gave no further queue pair: it is slow to answer, or has too few for so many workers"
+            ),
+            Err(_) => {
+                self.lose();
+                bail!(
+                    "the controller gave no queue pair in {} s",
+                    timeout.as_secs()
+                )
             }
         }
     }

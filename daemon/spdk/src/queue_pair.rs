@@ -13,6 +13,8 @@ use crate::{Controller, Error, bail};
 const TICK: Duration = Duration::from_millis(100);
 /// What SPDK gives the commands on a connection that has broken.
 const QUEUE_DELETED: u16 = 0x008;
+/// The namespace has been taken away, and its number may come back as another's.
+const INVALID_NAMESPACE: u16 = 0x00b;
 
 /// How a command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,17 +60,16 @@ impl QueuePair {
     /// A queue pair for commands with tags below `depth`.
     pub fn new(controller: &Arc<Controller>, depth: usize) -> Result<Self, Error> {
         let link = &controller.link;
-        if link.is_lost() {
-            bail!("the controller is gone");
-        }
-        let spare = link.spare_pairs().pop();
-        // SAFETY: the controller is attached, and no options means the default ones.
-        let raw = spare.unwrap_or_else(|| unsafe {
-            (link.api.spdk_nvme_ctrlr_alloc_io_qpair)(link.raw, ptr::null_mut(), 0)
-        });
-        if raw.is_null() {
-            bail!("the controller gave no further queue pair; run fewer workers");
-        }
+        let raw = loop {
+            if link.is_lost() {
+                bail!("the controller is gone");
+            }
+            let spare = link.spare_pairs().pop();
+            match spare {
+                Some(raw) => break raw,
+                None => link.allocate_pair(controller.id.timeout)?,
+            }
+        };
         Ok(Self {
             controller: Arc::clone(controller),
             raw,
@@ -133,7 +134,7 @@ impl QueuePair {
         let link = &self.controller.link;
         self.in_flight.retain(|&tag| {
             let status = match self.slots[tag].status.get() {
-                Some(Status::Failed(QUEUE_DELETED)) => {
+                Some(Status::Failed(QUEUE_DELETED | INVALID_NAMESPACE)) => {
                     link.lose();
                     Status::Lost
                 }

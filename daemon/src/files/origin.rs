@@ -9,13 +9,10 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam_channel::Sender;
+use frcache_engine::may_block;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::statfs::fstatfs;
 
 use crate::quota::Ticket;
-
-/// ext4, XFS, Btrfs, F2FS, and tmpfs, which also holds the nodes of block devices.
-const NONBLOCKING: [u32; 5] = [0xEF53, 0x5846_5342, 0x9123_683E, 0xF2F5_2010, 0x0102_1994];
 
 thread_local! {
     static CLOSER: OnceCell<Sender<OwnedFd>> = const { OnceCell::new() };
@@ -101,10 +98,6 @@ impl Origin {
         self.direct.swap(false, Ordering::Relaxed)
             && fcntl(self, FcntlArg::F_SETFL(OFlag::empty())).is_ok()
     }
-}
-
-fn may_block(fd: &OwnedFd) -> bool {
-    !fstatfs(fd).is_ok_and(|found| NONBLOCKING.contains(&(found.filesystem_type().0 as u32)))
 }
 
 impl AsFd for Origin {

@@ -86,8 +86,6 @@ impl Host for Uring {
                 .offset(offset)
                 .build(),
         };
-        // io_uring first tries a read on this thread if the file can be polled or has `O_NONBLOCK`.
-        // FUSE then waits for its server all the same, and the worker with it.
         let entry = if origin.may_block() {
             entry.flags(io_uring::squeue::Flags::ASYNC)
         } else {

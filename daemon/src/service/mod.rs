@@ -2,6 +2,7 @@
 
 mod logging;
 mod notify;
+mod signals;
 
 use std::ffi::OsString;
 use std::io::{Write, stderr, stdout};
@@ -10,9 +11,9 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::Parser;
 use frcache_operator::{format_size, plain_message};
-use nix::sys::signal::{SigSet, Signal};
 
 use self::notify::notify;
+use self::signals::Signals;
 use crate::config::{Config, ConfigError, Flags};
 use crate::{Daemon, operator};
 
@@ -58,9 +59,7 @@ fn run(cli: &Cli) -> Result<()> {
         return Ok(writeln!(stdout(), "{}", plain_message(&verdict(&config)))?);
     }
     logging::start(cli.log_level);
-    // Every thread inherits this mask, so the signals reach only the wait below.
-    let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
-    signals.thread_block()?;
+    let signals = Signals::catch()?;
     config
         .check_available_memory()
         .map_err(anyhow::Error::msg)?;
@@ -73,7 +72,7 @@ fn run(cli: &Cli) -> Result<()> {
         operator::http::start(listener, &daemon.shared).context("cannot serve metrics")?;
     }
     notify("READY=1");
-    while signals.wait()? == Signal::SIGHUP {
+    while signals.wait_for_reload() {
         notify("RELOADING=1");
         // The outcome is in the log, which is all that a signal can be told.
         let _ = operator::reload(&daemon.shared, "SIGHUP");

@@ -53,6 +53,7 @@ fn spdk_works_with_an_nvme_controller() {
         a_media_error_is_reported,
         a_wrong_name_or_a_namespace_in_use_is_refused,
         an_idle_connection_is_kept_alive,
+        a_namespace_that_is_replaced_is_written_no_more,
         a_target_that_freezes_or_dies_gives_errors,
     ];
     frcache_guest::again_with_own_spdk_over_pcie(&[]);
@@ -130,13 +131,29 @@ fn an_idle_connection_is_kept_alive(remote: &mut TcpTarget) {
     assert_eq!(worker.results(), [Ok(())]);
 }
 
+fn a_namespace_that_is_replaced_is_written_no_more(remote: &mut TcpTarget) {
+    let device = attach(remote, "ns:1");
+    let mut worker = Worker::new(&device);
+    remote.guest.run(
+        "cd /sys/kernel/config/nvmet/subsystems/*/namespaces/1 && echo 0 >enable && echo 1 >enable",
+    );
+    // Reads do no harm while the notice is on its way.
+    let noticed = (0..600).any(|_| {
+        thread::sleep(Duration::from_millis(50));
+        worker.read(0, 0, 0, BLOCK);
+        worker.results() != [Ok(())]
+    });
+    worker.write(0, 0, 0, BLOCK);
+    assert_eq!((noticed, worker.results()), (true, vec![Err(Fault::Gone)]));
+}
+
 fn a_target_that_freezes_or_dies_gives_errors(remote: &mut TcpTarget) {
     let device = attach(remote, "ns:1 timeout:5");
     let fault = conformance::a_vanished_device_gives_errors(device, || remote.guest.freeze());
     assert_eq!(fault, Fault::Gone);
 
     *remote = TcpTarget::start().unwrap();
-    let device = attach(remote, "ns:1 timeout:3600");
+    let device = attach(remote, "ns:1 timeout:120");
     let fault = conformance::a_vanished_device_gives_errors(device, || remote.guest.kill());
     assert_eq!(fault, Fault::Gone);
 }
