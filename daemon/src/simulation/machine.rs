@@ -120,13 +120,17 @@ impl World {
     /// A tenant that was charged a delay must have a read waiting for at least that long.
     fn time_delays(&self, shard: usize, delayed_until_ns: &mut [u64]) {
         let mut worker = self.cores[shard].worker.borrow_mut();
+        let redeemed = worker.take_redeemed();
+        if redeemed {
+            self.count("delays served ahead", 1);
+        }
         for (tenant, until_ns) in (0..).map(TenantId).zip(delayed_until_ns) {
             let (blocks, misses) = worker.take_delays(tenant);
             if blocks > 0 {
                 self.count("delayed blocks", blocks);
             }
             // A block that flash has too is priced by flash's measured speed.
-            if blocks > 0 && self.plan.flash.is_none() {
+            if blocks > 0 && self.plan.flash.is_none() && !redeemed {
                 let owed_ns = (misses / blocks as f64 * MISS_NS as f64) as u64;
                 *until_ns = (self.now_ns() + owed_ns).max(*until_ns);
                 self.count("delays timed", 1);

@@ -32,6 +32,7 @@ const EXPECTED: &[&str] = &[
     "read-aheads",
     "delayed blocks",
     "delays timed",
+    "delays served ahead",
     "flash hits",
     "writes committed",
     "gives taken",

@@ -81,6 +81,11 @@ impl Worker {
         )
     }
 
+    /// Whether a read has been counted since the last call whose delay was served ahead.
+    pub fn take_redeemed(&mut self) -> bool {
+        take(&mut self.store.shelf.unread.redeemed)
+    }
+
     pub fn keeps_waiting(&self, tenant: TenantId) -> bool {
         self.reads.iter().any(|(_, read)| read.tenant == tenant)
     }
@@ -88,6 +93,7 @@ impl Worker {
     /// Whether nothing is left of any client or request.
     pub fn is_idle(&self) -> bool {
         self.reads.is_empty()
+            && self.joins.is_empty()
             && self.fills.is_idle()
             && self.announcements.is_empty()
             && self.clients.lanes.is_empty()

@@ -162,6 +162,12 @@ impl Cost {
         })
     }
 
+    /// Among how many workers the bandwidth of a [price](Self::price) has to be divided. A
+    /// configured one is the whole device's, whereas each worker measures what the others leave it.
+    pub fn sharers(&self, workers: usize) -> f64 {
+        self.configured.ns_per_byte.map_or(1.0, |_| workers as f64)
+    }
+
     pub fn speed(&self) -> Speed {
         let sure = |mean: Mean| (mean.samples >= Speed::LEAST_SAMPLES).then_some(mean.value);
         Speed {

@@ -127,6 +127,13 @@ impl Counters {
         self.tenant(tenant).direct_hits += u64::from(served == Served::Hit);
     }
 
+    pub fn note_delay_end(&mut self, deadline_ns: u64, now_ns: u64) {
+        match now_ns.checked_sub(deadline_ns) {
+            Some(late_ns) => record(&mut self.lateness, late_ns),
+            None => self.early += 1,
+        }
+    }
+
     /// Counts direct hits that found the log full, and of which nothing else is known.
     pub fn note_unlogged(&mut self, tenant: TenantId, hits: u64) {
         if let Some(tape) = &mut self.tape {

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 use frcache_policy::TenantId;
+use frcache_wire::geometry::Geometry;
 
 use super::cost::{ConfiguredCost, Cost, Speed};
 
@@ -73,14 +74,15 @@ impl Device {
         now_ns: u64,
         fraction: f64,
         blocks: u32,
-        block_bytes: usize,
+        geometry: Geometry,
     ) -> u64 {
-        let price = self.cost.price(blocks, block_bytes);
+        let price = self.cost.price(blocks, geometry.block_bytes());
+        let part = |span_ns: f64| (fraction * span_ns).ceil() as u64;
         let flow = self.flows.entry(tenant).or_default();
-        flow.delayed_until_ns =
-            flow.delayed_until_ns.max(now_ns) + (fraction * price.device_ns).ceil() as u64;
-        flow.delayed_until_ns
-            .max(now_ns + (fraction * price.latency_ns).ceil() as u64)
+        let turn_ns = flow.delayed_until_ns.max(now_ns);
+        let sharers = self.cost.sharers(geometry.shards());
+        flow.delayed_until_ns = turn_ns + part(price.device_ns * sharers);
+        (turn_ns + part(price.device_ns)).max(now_ns + part(price.latency_ns))
     }
 
     /// How many blocks the tenant's next fill may have.
@@ -287,6 +289,22 @@ mod tests {
         }
         let busy = (reads * LATENCY_NS) as f64 / (now_ns * width as u64) as f64;
         (busy, longest_ns as f64 / LATENCY_NS as f64)
+    }
+
+    #[test]
+    fn a_deep_queue_is_delayed_as_long_by_four_workers_as_by_one() {
+        let config = crate::config::Config {
+            miss_latency: Some(std::time::Duration::from_micros(10)),
+            miss_bytes_per_second: Some(4_096_000),
+            ..Default::default()
+        };
+        let last_ns = |workers| {
+            let mut devices = Devices::new(2048, ConfiguredCost::of(&config));
+            let geometry = Geometry::new(4096, workers).unwrap();
+            let delay = |_| devices.get(1).delay(TenantId(0), 0, 0.5, 1, geometry);
+            (0..1000 / workers).map(delay).max()
+        };
+        assert_eq!([1, 4].map(last_ns), [Some(500_000_000), Some(498_500_000)]);
     }
 
     #[test]

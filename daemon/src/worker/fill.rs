@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashMapExt};
 use frcache_policy::{BlockKey, FileId, FrameId, TenantId};
-use frcache_wire::request::Span;
 
 use super::Worker;
 use super::counters::Served;
@@ -18,9 +17,6 @@ use super::read::Blocks;
 use super::store::Arrival;
 use crate::files::{FileState, OpenFile};
 use crate::host::MAX_READS;
-
-/// The furthest that a client is told to read ahead.
-const MAX_READ_AHEAD: u64 = 4 << 20;
 
 /// The parts of a fill that keep their memory for the next.
 #[derive(Default)]
@@ -191,24 +187,15 @@ impl Worker {
         }
     }
 
-    /// Starts to cache what a lane's client will read next, as far as there is room, and returns
-    /// how far ahead of its reads it should ask for that. `None` if it should ask again later.
-    pub(super) fn read_ahead(&mut self, lane: usize, file: &OpenFile, span: Span) -> Option<u32> {
-        self.drain_whole_log(lane);
-        let tenant = self.clients.lanes[lane].tenant;
-        // What is read ahead must not push out what was read ahead before it is used.
-        let share = self.store.cache().share(tenant) as u64 * self.geometry.shards() as u64;
-        let window = self.geometry.start_of(share / 8).min(MAX_READ_AHEAD) as u32;
-        let id = file.state.id();
-        let len = file
-            .state
-            .size()
-            .saturating_sub(span.offset)
-            .min(span.len.min(window).into());
-        let Range {
-            start: mut block,
-            end,
-        } = self.geometry.blocks(span.offset, len);
+    /// Starts fills for those of `blocks` that are missing. `None` if a device had no room.
+    pub(super) fn fill_ahead(
+        &mut self,
+        tenant: TenantId,
+        file: &OpenFile,
+        id: FileId,
+        blocks: Range<u64>,
+    ) -> Option<()> {
+        let (mut block, end) = (blocks.start, blocks.end);
         while block < end {
             let wanted = |&block: &u64| {
                 let (key, cache) = (BlockKey::new(id, block), self.store.cache());
@@ -225,7 +212,7 @@ impl Worker {
                 block = self.fills.fills[token].blocks.end;
             }
         }
-        Some(window)
+        Some(())
     }
 
     /// Whether what the origin gives now for a block may be cached under `id`.

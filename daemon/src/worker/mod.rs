@@ -3,8 +3,9 @@
 //! A read goes through these modules in order. [`turns`] picks a lane and [`serve`] takes its
 //! request. [`read`] copies the blocks that the tenant holds. For the others it waits, either on the
 //! timer wheel for a delay that [`cost`] prices or on a [`fill`] from [`flash`] or the origin.
-//! [`store`] keeps the policy, the frames and the shared index in step.
+//! [`ahead`] starts either before the read comes. [`store`] keeps the policy, the frames and the shared index in step.
 
+mod ahead;
 #[cfg(test)]
 mod audit;
 mod clients;
@@ -22,6 +23,7 @@ mod serve;
 mod store;
 mod thread;
 mod turns;
+mod unread;
 mod vacancies;
 mod write;
 
@@ -98,6 +100,26 @@ pub(crate) enum Next {
     Sleep(Option<u64>),
 }
 
+/// What a timer on the wheel is for, by its key among the reads or the joins.
+#[derive(Clone, Copy)]
+enum Timer {
+    Read(usize),
+    Join(usize),
+}
+
+impl Timer {
+    fn number(self) -> usize {
+        match self {
+            Self::Read(key) => 2 * key,
+            Self::Join(key) => 2 * key + 1,
+        }
+    }
+
+    fn numbered(number: usize) -> Self {
+        [Self::Read, Self::Join][number % 2](number / 2)
+    }
+}
+
 /// One shard's state machine.
 pub(crate) struct Worker {
     shard: usize,
@@ -120,8 +142,9 @@ pub(crate) struct Worker {
     clients: clients::Clients,
     turns: turns::Turns,
     store: store::Store,
-    /// The reads that wait. A read's key here is also its timer's number.
+    /// The reads that wait.
     reads: Slab<read::Read>,
+    joins: Slab<ahead::Join>,
     wheel: Wheel,
     fills: fill::Fills,
     devices: devices::Devices,
@@ -170,6 +193,7 @@ impl Worker {
                 Index::new(&index, size.frames),
             ),
             reads: Slab::with_capacity(256),
+            joins: Slab::with_capacity(64),
             wheel: Wheel::new(),
             fills: fill::Fills::new(size.frames - size.capacity),
             devices: devices::Devices::new(
@@ -184,8 +208,11 @@ impl Worker {
     /// Does a bounded amount of work, and never blocks.
     pub fn step(&mut self) -> Next {
         self.now_ns = self.host.now_ns();
-        while let Some(read) = self.wheel.pop(self.now_ns) {
-            self.end_delay(read);
+        while let Some(timer) = self.wheel.pop(self.now_ns) {
+            match Timer::numbered(timer) {
+                Timer::Read(read) => self.end_delay(read),
+                Timer::Join(join) => self.end_delay_ahead(join),
+            }
         }
         self.run_commands();
         let served = self.take_turns();

@@ -7,11 +7,11 @@ use frcache_wire::geometry::Geometry;
 use frcache_wire::lane::DEPTH;
 use frcache_wire::request::{Handle, Malformed, Span, Tag};
 
-use super::Worker;
 use super::clients::LaneRef;
 use super::counters::{Served, record};
 use super::devices::FLASH;
 use super::store::holding;
+use super::{Timer, Worker};
 use crate::files::OpenFile;
 
 /// Some of a run of at most 64 blocks. Bit `n` is the `n`th from its first.
@@ -258,12 +258,12 @@ impl Worker {
             self.host.now_ns(),
             fractions / f64::from(count),
             count,
-            self.geometry.block_bytes(),
+            self.geometry,
         );
         read.deadline_ns = read.deadline_ns.max(deadline_ns);
         if read.delayed.is_empty() {
             read.waits += 1;
-            self.wheel.insert(key, deadline_ns);
+            self.wheel.insert(Timer::Read(key).number(), deadline_ns);
         }
         read.delayed.0 |= blocks.0;
     }
@@ -272,12 +272,12 @@ impl Worker {
         let read = &mut self.reads[key];
         if read.deadline_ns > self.now_ns {
             // More of its blocks have come to owe a delay since the timer was set.
-            return self.wheel.insert(key, read.deadline_ns);
+            return self
+                .wheel
+                .insert(Timer::Read(key).number(), read.deadline_ns);
         }
-        match self.host.now_ns().checked_sub(read.deadline_ns) {
-            Some(late_ns) => record(&mut self.counters.lateness, late_ns),
-            None => self.counters.early += 1,
-        }
+        self.counters
+            .note_delay_end(read.deadline_ns, self.host.now_ns());
         let (id, first_block) = (read.id, read.first_block);
         let mut gone = Blocks::default();
         for place in std::mem::take(&mut read.delayed).iter() {

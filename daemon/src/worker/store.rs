@@ -12,6 +12,7 @@ use super::counters::Served;
 use super::flash::Flash;
 use super::frames::Frames;
 use super::lists::FileLists;
+use super::unread::Unread;
 use crate::files::FileState;
 
 /// How many hits the policy is told of at once, which lets their cache misses overlap.
@@ -25,10 +26,7 @@ pub(super) struct Shelf {
     pub frames: Frames,
     pub index: Index,
     pub lists: FileLists,
-    /// A bit for each frame that was read ahead and that nobody has asked for yet.
-    unread: Vec<u64>,
-    /// Of those, the ones that were read from flash.
-    unread_from_flash: Vec<u64>,
+    pub unread: Unread,
     pub flash: Option<Box<Flash>>,
     /// How many holdings the first tenant lost to reads of the second.
     pub displaced: HashMap<(TenantId, TenantId), u64>,
@@ -36,17 +34,6 @@ pub(super) struct Shelf {
 }
 
 impl Shelf {
-    /// Clears a frame's mark of having been read ahead, and says whether it had one.
-    #[inline]
-    fn take_unread(&mut self, frame: FrameId) -> bool {
-        let bit = 1 << (frame.0 % 64);
-        let word = self
-            .unread
-            .get_mut(frame.index() / 64)
-            .filter(|word| **word & bit != 0);
-        word.map(|word| *word &= !bit).is_some()
-    }
-
     fn list(&self, tenant: TenantId, key: BlockKey, frame: FrameId) {
         let short = self.index.length(frame.0) < self.frames.block_bytes();
         self.index
@@ -54,19 +41,9 @@ impl Shelf {
             .insert(holding(tenant, key), Place::new(frame.0, short));
     }
 
-    /// Marks a frame that was read ahead with how its first read is to be counted.
-    fn set_unread(&mut self, frame: FrameId, served: Served) {
-        let (word, bit) = (frame.index() / 64, 1 << (frame.0 % 64));
-        self.unread[word] |= bit;
-        self.unread_from_flash[word] &= !bit;
-        if served == Served::Flash {
-            self.unread_from_flash[word] |= bit;
-        }
-    }
-
     fn vacate(&mut self, key: BlockKey, frame: FrameId) {
         self.lists.remove(key.file(), frame);
-        self.take_unread(frame);
+        self.unread.take_filled(frame);
         self.frames.free(frame);
     }
 }
@@ -84,7 +61,8 @@ impl Observer for Shelf {
         self.list(tenant, key, frame);
     }
 
-    fn released(&mut self, tenant: TenantId, key: BlockKey, _: FrameId, by: Option<TenantId>) {
+    fn released(&mut self, tenant: TenantId, key: BlockKey, frame: FrameId, by: Option<TenantId>) {
+        self.unread.take_joined(tenant, frame);
         self.index.table().remove(holding(tenant, key));
         if let Some(by) = by {
             *self.displaced.entry((tenant, by)).or_default() += 1;
@@ -134,8 +112,7 @@ impl Store {
     ) -> Self {
         let shelf = Shelf {
             lists: FileLists::new(shard, frames.count()),
-            unread: vec![0; frames.count().div_ceil(64)],
-            unread_from_flash: vec![0; frames.count().div_ceil(64)],
+            unread: Unread::new(frames.count()),
             flash: None,
             frames,
             index,
@@ -175,8 +152,7 @@ impl Store {
         change(&mut self.cache, &mut self.shelf)
     }
 
-    /// Notes a holder's read, and says how it was served. The first read of a block that was
-    /// read ahead is no hit: a device was read for it.
+    /// Notes a holder's read, and says how it was served.
     #[inline]
     pub fn touch(&mut self, tenant: TenantId, frame: FrameId) -> Served {
         if tenant != self.toucher || self.touched.len() == TOUCH_BATCH {
@@ -184,13 +160,7 @@ impl Store {
             self.toucher = tenant;
         }
         self.touched.push(frame);
-        if !self.shelf.take_unread(frame) {
-            Served::Hit
-        } else if self.shelf.unread_from_flash[frame.index() / 64] >> (frame.0 % 64) & 1 == 1 {
-            Served::Flash
-        } else {
-            Served::Miss
-        }
+        self.shelf.unread.take(tenant, frame)
     }
 
     pub fn flush_touches(&mut self) {
@@ -204,8 +174,13 @@ impl Store {
     /// served, as [`Store::touch`] does.
     pub fn read(&mut self, tenant: TenantId, key: BlockKey, frame: FrameId) -> Served {
         if !self.cache.holds(tenant, frame) {
+            // A block that was read ahead is its holder's miss, if it has a holder.
+            let served = match self.cache.holders(frame).next() {
+                Some(_) => Served::Hit,
+                None => self.shelf.unread.take_filled(frame),
+            };
             self.change(|cache, shelf| cache.read(tenant, frame, shelf));
-            return Served::Hit;
+            return served;
         }
         // A crowded index has lost the holding, or the tenant's direct path is closed.
         if self
@@ -218,6 +193,17 @@ impl Store {
             self.shelf.list(tenant, key, frame);
         }
         self.touch(tenant, frame)
+    }
+
+    /// Joins a block that the tenant has yet to read, after a delay of `fraction` of a miss.
+    pub fn join_ahead(&mut self, tenant: TenantId, key: BlockKey, fraction: f64) {
+        self.change(|cache, shelf| {
+            if let Some(frame) = cache.find(key)
+                && cache.join_unread(tenant, frame, shelf)
+            {
+                shelf.unread.mark_joined(tenant, frame, fraction);
+            }
+        });
     }
 
     /// Offers a block that is not cached on behalf of the tenants that missed it. The first that
@@ -244,7 +230,7 @@ impl Store {
         self.change(|cache, shelf| {
             shelf.index.set_length(frame.0, len);
             if let Some(served) = unread.filter(|&served| served != Served::Hit) {
-                shelf.set_unread(frame, served);
+                shelf.unread.mark_filled(frame, served);
             }
             let mut tenants = tenants.into_iter().peekable();
             if let Some((flash, &reader)) = shelf.flash.as_mut().zip(tenants.peek()) {

@@ -200,6 +200,34 @@ fn a_delay_is_never_early_and_holds_up_no_other_request() {
 }
 
 #[test]
+fn a_scan_of_what_another_holds_is_delayed_by_the_run_as_it_would_have_missed() {
+    let scratch = Scratch::new();
+    let (path, bytes) = scratch.random_file("data", 1024 * BLOCK);
+    for (sharing, direct, fraction) in [("fairride", true, 0.5), ("isolated", false, 1.0)] {
+        let costs = ["--set", "miss_latency=1ms", "--set", "miss_bandwidth=10M"];
+        let daemon = Daemon::start(&[&["--sharing", sharing], &costs[..]].concat());
+        let holder = daemon.client("holder").open(&path).unwrap();
+        warm(&daemon, &holder, &bytes);
+        let client = daemon.builder("rider").direct(direct).connect();
+        let file = client.open(&path).unwrap();
+        let started = Instant::now();
+        (0..1024).for_each(|block| check(&file, &bytes, block * BLOCK, BLOCK));
+        // 4 MiB at 10 MiB a second.
+        assert!(started.elapsed().as_secs_f64() >= 0.39 * fraction);
+        let counts = daemon.tenant("rider").counts;
+        assert_eq!(
+            (counts.reads, counts.delayed, counts.delay_misses),
+            (1024, 1024, 1024.0 * fraction)
+        );
+        let worker = &daemon.status().workers[0];
+        assert!(
+            worker.early_delays == 0 && worker.delay_lateness.count < 64,
+            "{worker:?}"
+        );
+    }
+}
+
+#[test]
 fn a_tenant_with_no_client_keeps_its_blocks_but_not_its_claim() {
     let scratch = Scratch::new();
     let (path, bytes) = scratch.random_file("data", 60 * BLOCK);

@@ -78,19 +78,46 @@ impl Cache {
         self.begin();
         self.tenants[t].note(key, self.now_ns);
         self.blocks.nodes[frame.0].flags |= Node::REUSED;
-        let holders = self.blocks.holder_count(frame);
-        if self.may_hold(t, key) && self.room_to_join(t, key, parts(holders + 1).1, obs) {
-            if holders == 0 {
-                self.blocks.nodes.unlink(frame.0);
-            }
-            self.hold(t, frame, 0, obs);
-        } else {
-            if holders == 0 {
+        if !self.take_up(t, key, frame, 0, obs) {
+            if self.blocks.holder_count(frame) == 0 {
                 self.blocks.nodes.move_to(self.orphans, frame.0);
             }
             self.tenants[t].holdings.passed(&mut self.blocks.nodes, key);
         }
         self.finish(t, obs);
+    }
+
+    /// `t` joins a cached block that it is about to read, its delay over. Returns whether it has
+    /// become a holder. As after [`admit_unread`](Self::admit_unread), the first read is still to come.
+    pub fn join_unread(&mut self, t: TenantId, frame: FrameId, obs: &mut impl Observer) -> bool {
+        let may_join = |_: &BlockKey| self.has_tenant(t) && !self.holds(t, frame);
+        let Some(key) = self.key_of(frame).filter(may_join) else {
+            return false;
+        };
+        self.begin();
+        let joined = self.take_up(t, key, frame, Node::UNREAD, obs);
+        self.finish(t, obs);
+        joined && self.holds(t, frame)
+    }
+
+    /// Makes `t` a holder of a cached block, if the rules allow it.
+    fn take_up(
+        &mut self,
+        t: TenantId,
+        key: BlockKey,
+        frame: FrameId,
+        flags: u8,
+        obs: &mut impl Observer,
+    ) -> bool {
+        let holders = self.blocks.holder_count(frame);
+        let allowed = self.may_hold(t, key) && self.room_to_join(t, key, parts(holders + 1).1, obs);
+        if allowed {
+            if holders == 0 {
+                self.blocks.nodes.unlink(frame.0);
+            }
+            self.hold(t, frame, flags, obs);
+        }
+        allowed
     }
 
     /// A miss's data has arrived in `frame`, and `key` is not cached. This counts as the read.

@@ -42,7 +42,15 @@ impl Observer for Caller {
 impl Caller {
     fn read(&mut self, cache: &mut Cache, t: TenantId, key: BlockKey, ahead: bool) {
         if let Some(frame) = cache.find(key) {
-            cache.read(t, frame, self);
+            if ahead {
+                let held = cache.holds(t, frame);
+                assert_eq!(
+                    cache.join_unread(t, frame, self),
+                    !held && cache.holds(t, frame)
+                );
+            } else {
+                cache.read(t, frame, self);
+            }
             return assert_eq!(cache.find(key), Some(frame), "a read evicted its own block");
         }
         let frame = self.free.pop().expect("a frame has leaked");

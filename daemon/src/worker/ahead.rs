@@ -1,0 +1,117 @@
+//! Read-ahead: fills for the blocks that are missing, and delays for those that only others hold.
+//!
+//! Alone, a sequential reader would get its blocks at the device's bandwidth. Waiting out a part of
+//! the latency for each block that another tenant holds would leave it far slower than that. So it
+//! serves the delay for a whole run ahead of time, and then joins the run.
+
+use std::ops::Range;
+
+use frcache_policy::{BlockKey, FileId, TenantId};
+use frcache_wire::request::Span;
+
+use super::clients::LaneRef;
+use super::devices::FLASH;
+use super::read::Blocks;
+use super::{Timer, Worker};
+use crate::files::OpenFile;
+
+/// The furthest that a client is told to read ahead.
+const MAX_READ_AHEAD: u64 = 4 << 20;
+
+/// Blocks that a tenant will join once their delay is over.
+pub(super) struct Join {
+    lane: LaneRef,
+    tenant: TenantId,
+    id: FileId,
+    first_block: u64,
+    blocks: Blocks,
+    /// The part of a miss that each was delayed by, on average.
+    fraction: f64,
+    deadline_ns: u64,
+}
+
+impl Worker {
+    /// Starts to cache what a lane's client will read next, as far as there is room, and returns
+    /// how far ahead of its reads it should ask for that. `None` if it should ask again later.
+    pub(super) fn read_ahead(&mut self, lane: usize, file: &OpenFile, span: Span) -> Option<u32> {
+        self.drain_whole_log(lane);
+        let tenant = self.clients.lanes[lane].tenant;
+        // What is read ahead must not push out what was read ahead before it is used.
+        let share = self.store.cache().share(tenant) as u64 * self.geometry.shards() as u64;
+        let window = self.geometry.start_of(share / 8).min(MAX_READ_AHEAD) as u32;
+        let len = file
+            .state
+            .size()
+            .saturating_sub(span.offset)
+            .min(span.len.min(window).into());
+        let (id, blocks) = (file.state.id(), self.geometry.blocks(span.offset, len));
+        self.fill_ahead(tenant, file, id, blocks.clone())?;
+        // A tax is on every read, and cannot be served beforehand.
+        if !self.store.cache().taxed(tenant) {
+            self.delay_ahead(lane, file, id, blocks);
+        }
+        Some(window)
+    }
+
+    fn delay_ahead(&mut self, lane: usize, file: &OpenFile, id: FileId, run: Range<u64>) {
+        let lane = &self.clients.lanes[lane];
+        let (tenant, cache) = (lane.tenant, self.store.cache());
+        // The blocks that owe a delay and the sum of its fractions, by whether flash has them too.
+        let mut owed = [(Blocks::default(), 0.0); 2];
+        for (place, block) in (0..).zip(run.clone()) {
+            let key = BlockKey::new(id, block);
+            if let Some(delay) = cache.find(key).map(|frame| cache.quote(tenant, frame))
+                && !delay.is_none()
+                && cache.would_admit(tenant, key)
+            {
+                let (blocks, fractions) = &mut owed[usize::from(self.store.is_on_flash(key))];
+                blocks.insert(place);
+                *fractions += delay.fraction();
+            }
+        }
+        let devices = [file.state.identity.device, FLASH];
+        for (device, (blocks, fractions)) in devices.into_iter().zip(owed) {
+            if blocks.is_empty() {
+                continue;
+            }
+            if !self.devices.enqueue(tenant) {
+                return self.devices.dequeue(tenant);
+            }
+            let count = blocks.0.count_ones();
+            let fraction = fractions / f64::from(count);
+            let deadline_ns = self.devices.get(device).delay(
+                tenant,
+                self.host.now_ns(),
+                fraction,
+                count,
+                self.geometry,
+            );
+            let join = self.joins.insert(Join {
+                lane: lane.name,
+                tenant,
+                id,
+                first_block: run.start,
+                blocks,
+                fraction,
+                deadline_ns,
+            });
+            self.wheel.insert(Timer::Join(join).number(), deadline_ns);
+        }
+    }
+
+    pub(super) fn end_delay_ahead(&mut self, join: usize) {
+        let join = self.joins.remove(join);
+        self.devices.dequeue(join.tenant);
+        self.counters
+            .note_delay_end(join.deadline_ns, self.host.now_ns());
+        if self.clients.lane(join.lane).is_none() {
+            return;
+        }
+        // The policy must know of this client's earlier hits before it makes room for the run.
+        self.drain_whole_log(join.lane.slot);
+        for place in join.blocks.iter() {
+            let key = BlockKey::new(join.id, join.first_block + place);
+            self.store.join_ahead(join.tenant, key, join.fraction);
+        }
+    }
+}
