@@ -8,6 +8,7 @@ use std::io::{Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 use frcache::Client;
@@ -79,7 +80,11 @@ pub fn act(context: &Context, action: Action, args: &Args) -> Result<()> {
         Action::Evict => "evicted",
     };
     if let (Some(tenant), []) = (args.tenant.clone(), &args.paths[..]) {
-        let Affected { bytes } = context.call(&Request::Holdings { action, tenant })?;
+        let spinner = ProgressBar::new_spinner().with_message("going through the cache");
+        spinner.enable_steady_tick(Duration::from_millis(100));
+        let affected = context.call(&Request::Holdings { action, tenant });
+        spinner.finish_and_clear();
+        let Affected { bytes } = affected?;
         let outcome = Outcome {
             affected_bytes: bytes,
             ..Outcome::default()
@@ -149,14 +154,24 @@ impl Job {
         let tenant = self.tenant.clone();
         let request = Request::Files { action, tenant };
         self.outcome.affected_bytes = 0;
-        for group in self.files.chunks(Request::MAX_FILES) {
+        for (done, group) in (0..)
+            .step_by(Request::MAX_FILES)
+            .zip(self.files.chunks(Request::MAX_FILES))
+        {
             // A file that has gone since the walk has no blocks left to act on.
             let files: Vec<File> = group
                 .iter()
                 .flat_map(|(path, _)| File::open(path))
                 .collect();
             let descriptors: Vec<_> = files.iter().map(File::as_fd).collect();
-            let affected: Affected = self.operator.call_with(&request, &descriptors)?;
+            let affected: Affected = match self.operator.call_with(&request, &descriptors) {
+                Err(error) if done > 0 => {
+                    let all = self.files.len();
+                    return Err(error)
+                        .context(format!("only the first {done} of {all} files are done"));
+                }
+                affected => affected?,
+            };
             self.outcome.affected_bytes += affected.bytes;
             progress.inc(group.len() as u64);
         }

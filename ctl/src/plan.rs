@@ -35,7 +35,7 @@ struct Plan {
     tenants: Vec<Row>,
     /// The share of each tenant added.
     added_share_bytes: Vec<u64>,
-    /// Null unless a tenant is added.
+    /// Null unless a tenant is added, and there are reads to judge by.
     fits: Option<bool>,
 }
 
@@ -125,7 +125,8 @@ impl Plan {
         let tenants = status.tenants.iter();
         let tenants = tenants.filter(|tenant| tenant.active || supposed(tenant).is_some());
         let planned = |tenant| supposed(tenant).unwrap_or(tenant.weight);
-        let total_now: f64 = tenants.clone().map(|tenant| tenant.weight).sum();
+        let active = tenants.clone().filter(|tenant| tenant.active);
+        let total_now: f64 = active.map(|tenant| tenant.weight).sum();
         let total: f64 = (tenants.clone().map(planned).chain(args.add_tenant.clone())).sum();
         let dram_bytes = args.dram.unwrap_or(status.dram.bytes);
         let allot = |bytes: u64, weight: f64, total: f64| Allotment {
@@ -136,7 +137,10 @@ impl Plan {
         };
         let row = |tenant| Row {
             planned: allot(dram_bytes, planned(tenant), total),
-            now: allot(status.dram.bytes, tenant.weight, total_now),
+            now: match tenant.active {
+                true => allot(status.dram.bytes, tenant.weight, total_now),
+                false => allot(0, tenant.weight, 1.0),
+            },
             name: tenant.name.clone(),
             reads: tenant.counts.reads,
             needed_bytes: None,
@@ -151,6 +155,10 @@ impl Plan {
     }
 
     fn judge(&mut self, max_loss: f64) -> Result<()> {
+        ensure!(
+            self.tenants.is_empty() || self.tenants.iter().any(|row| row.gain_points().is_some()),
+            "cannot tell whether it fits: too little has been read since the counters were reset"
+        );
         let losses = self.tenants.iter();
         let losses = losses.filter_map(|row| Some((-row.gain_points()?, &row.name)));
         if let Some((loss, name)) = losses.max_by(|a, b| a.0.total_cmp(&b.0))

@@ -34,6 +34,9 @@ use crate::worker::{self, Parts, Running, ShardSize, Worker};
 /// How often deleted files and departed tenants are looked for.
 const TIDY_EVERY: Duration = Duration::from_millis(250);
 
+/// How long a tenant that has nothing left stays in the status.
+const FORGET_SPENT_AFTER: Duration = Duration::from_secs(3600);
+
 /// The memory that clients may map.
 #[derive(Debug)]
 pub(crate) struct Memory {
@@ -238,6 +241,8 @@ impl Daemon {
             shared.files.tidy();
             let grace = shared.config.lock().grace;
             shared.tenants.expire(grace);
+            shared.tenants.remove_the_spent(FORGET_SPENT_AFTER);
+            shared.tenants.clear_away_the_removed();
         })?;
         let (listener, shared) = (Arc::clone(&daemon.listener), Arc::clone(&daemon.shared));
         daemon.threads.push(spawn("frcache-accept", move || {

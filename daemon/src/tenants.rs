@@ -62,7 +62,7 @@ enum Standing {
     Ordinary,
     /// Its clients now belong to another, so its claim ends at once.
     Deserted,
-    /// The operator has removed it, so it goes.
+    /// It was removed, so it goes.
     Removed,
     /// It has gone, and its id is free.
     Vacant,
@@ -202,17 +202,63 @@ impl Tenants {
     /// Acts on a tenant's standing, once it has no client.
     fn settle(&self, table: &mut Table, id: TenantId) {
         let tenant = &mut table.tenants[id.index()];
-        match (tenant.clients, tenant.standing) {
-            (0, Standing::Deserted) => {
-                tenant.active = false;
-                self.announce(table, id);
+        if tenant.clients == 0
+            && matches!(tenant.standing, Standing::Deserted | Standing::Removed)
+            && std::mem::take(&mut tenant.active)
+        {
+            self.announce(table, id);
+        }
+    }
+
+    /// Frees the ids of the removed tenants that have no client. Their blocks go a few at a time,
+    /// and no lock is held meanwhile, so that nobody's reads wait.
+    pub fn clear_away_the_removed(&self) {
+        let is_due = |tenant: &Tenant| tenant.clients == 0 && tenant.standing == Standing::Removed;
+        for id in self.ids_of(is_due) {
+            for shard in &self.shards {
+                let still_due = || is_due(&self.table.lock().tenants[id.index()]);
+                while still_due() && shard.call(move |worker| worker.release_some(id)) == Some(true)
+                {
+                }
             }
-            (0, Standing::Removed) => {
-                (tenant.active, tenant.standing) = (false, Standing::Vacant);
+            let tenant = &mut self.table.lock().tenants[id.index()];
+            if is_due(tenant) {
+                tenant.standing = Standing::Vacant;
                 self.clear_away(id);
             }
-            _ => {}
         }
+    }
+
+    /// Removes the tenants that nobody configured, that have been `idle` and that have nothing
+    /// left, such as those of finished containers.
+    pub fn remove_the_spent(&self, idle: Duration) {
+        let is_idle = |tenant: &Tenant| {
+            let unwanted =
+                !tenant.configured && !tenant.active && tenant.standing != Standing::Vacant;
+            unwanted && tenant.left.elapsed() >= idle
+        };
+        let mut ids = self.ids_of(is_idle);
+        for shard in &self.shards {
+            if !ids.is_empty() {
+                let spent = shard.call(move |worker| {
+                    ids.retain(|&id| worker.has_nothing(id));
+                    ids
+                });
+                ids = spent.unwrap_or_default();
+            }
+        }
+        let table = &mut *self.table.lock();
+        for id in ids {
+            if is_idle(&table.tenants[id.index()]) {
+                table.tenants[id.index()].standing = Standing::Removed;
+            }
+        }
+    }
+
+    fn ids_of(&self, wanted: impl Fn(&Tenant) -> bool) -> Vec<TenantId> {
+        let table = self.table.lock();
+        let tenants = table.tenants.iter().filter(|tenant| wanted(tenant));
+        tenants.map(|tenant| tenant.id).collect()
     }
 
     fn clear_away(&self, id: TenantId) {
@@ -318,5 +364,45 @@ impl Tenants {
         self.shards
             .iter()
             .for_each(|shard| shard.send(move |worker| worker.set_tenant(id, options)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_idle_tenant_that_nobody_configured_and_that_has_nothing_is_forgotten() {
+        let home = tempfile::tempdir().unwrap();
+        let config = Config {
+            socket: home.path().join("socket"),
+            dram_bytes: 1 << 20,
+            tenants: vec![TenantConfig::named("configured")],
+            ..Config::default()
+        };
+        let daemon = crate::Daemon::start(config).unwrap();
+        let tenants = &daemon.shared.tenants;
+        let [_, pinning, spent] = ["connected", "pinning", "spent"]
+            .map(|name| tenants.join(TenantConfig::named(name)).unwrap().id);
+        let pin = daemon.shared.shards[0]
+            .call(move |worker| worker.pin(pinning, frcache_policy::FileId(1), true));
+        assert_eq!(pin, Some(Ok(())));
+        tenants.leave(pinning);
+        tenants.leave(spent);
+        tenants.expire(Duration::ZERO);
+        let left_after = |idle| {
+            tenants.remove_the_spent(idle);
+            tenants.clear_away_the_removed();
+            let names = tenants
+                .list()
+                .into_iter()
+                .map(|tenant| tenant.settings.name);
+            names.collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(
+            left_after(Duration::MAX),
+            "configured connected pinning spent"
+        );
+        assert_eq!(left_after(Duration::ZERO), "configured connected pinning");
     }
 }

@@ -1,10 +1,10 @@
 //! The process at the other end of a socket.
 
-use std::fs;
-use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::{fmt, fs, io};
 
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
@@ -43,6 +43,12 @@ impl Peer {
     }
 }
 
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "process {} of user {}", self.pid, self.uid)
+    }
+}
+
 pub(super) fn trusted_user(uid: u32) -> bool {
     uid == 0 || uid == geteuid().as_raw()
 }
@@ -51,7 +57,11 @@ pub(super) fn trusted_user(uid: u32) -> bool {
 pub fn of_peer(socket: &UnixStream) -> io::Result<Peer> {
     let credentials = getsockopt(socket, PeerCredentials)?;
     let (pid, uid) = (credentials.pid().unsigned_abs(), credentials.uid());
-    let membership = proc_cgroup(socket, pid, uid)?.and_then(|text| Membership::choose(&text));
+    let process = (pid != 0)
+        .then(|| Process::of(socket, pid, uid))
+        .transpose()?;
+    let (text, nested) = process.map_or((None, true), |process| (process.cgroups, process.nested));
+    let membership = text.and_then(|text| Membership::choose(&text));
     let delegation = match (&membership, fs::read("/proc/self/mountinfo")) {
         (Some(member), Ok(mountinfo)) => member.delegation(&mountinfo, trusted_user),
         _ => Delegation::Unknown,
@@ -63,7 +73,7 @@ pub fn of_peer(socket: &UnixStream) -> io::Result<Peer> {
         uid,
         gid: credentials.gid(),
         groups: groups(socket)?,
-        contained: pid == 0 || (container.is_some() && container != own_container()),
+        contained: nested || (container.is_some() && container != own_container()),
         cgroup,
         delegation,
     })
@@ -74,36 +84,53 @@ fn own_container() -> Option<String> {
     container_of(&own.path.to_string_lossy())
 }
 
-/// The peer's `/proc/PID/cgroup`, or `None` if the daemon cannot see it.
-fn proc_cgroup(socket: &UnixStream, pid: u32, uid: u32) -> io::Result<Option<Vec<u8>>> {
-    if pid == 0 {
-        return Ok(None);
-    }
-    let gone = || io::Error::new(io::ErrorKind::NotFound, "the client's process has exited");
-    let pidfd = match pidfd(socket) {
-        Ok(pidfd) => Some(pidfd),
-        Err(error) => match error.raw_os_error() {
-            Some(libc::ENOPROTOOPT) => None,
-            Some(libc::EINVAL | libc::ESRCH) => return Err(gone()),
-            _ => return Err(error),
-        },
-    };
-    let text = read_if_visible(&format!("/proc/{pid}/cgroup"))?;
-    // The pid is checked after the read: if it is the peer's now, it was the peer's then.
-    match pidfd {
-        Some(pidfd) => {
-            let mut exit = [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)];
-            match poll(&mut exit, PollTimeout::ZERO)? {
-                0 => Ok(text),
-                _ => Err(gone()),
-            }
-        }
-        // Before Linux 6.5. A reused pid can then lend only a cgroup that the same user is in.
-        None => {
+/// What `/proc` says of a peer.
+struct Process {
+    /// Its `/proc/PID/cgroup`, or `None` if the daemon cannot see it.
+    cgroups: Option<Vec<u8>>,
+    /// Whether it is in a pid namespace below the daemon's, as the processes of most containers are.
+    nested: bool,
+}
+
+impl Process {
+    fn of(socket: &UnixStream, pid: u32, uid: u32) -> io::Result<Self> {
+        let gone = || io::Error::new(io::ErrorKind::NotFound, "the client's process has exited");
+        let is = |error: &io::Error, code| error.raw_os_error() == Some(code);
+        let (pidfd, exact) = match peer_pidfd(socket) {
+            // Before Linux 6.5.
+            Err(error) if is(&error, libc::ENOPROTOOPT) => (open_pidfd(pid), false),
+            pidfd => (pidfd, true),
+        };
+        let pidfd = match pidfd {
+            Err(error) if is(&error, libc::EINVAL) || is(&error, libc::ESRCH) => return Err(gone()),
+            pidfd => pidfd?,
+        };
+        let mut cgroups = read_if_visible(&format!("/proc/{pid}/cgroup"))?;
+        if !exact {
+            // A reused pid can then lend only a cgroup that the same user is in.
             let status = read_if_visible(&format!("/proc/{pid}/status"))?;
-            Ok(text.filter(|_| status.is_some_and(|status| runs_as(&status, uid))))
+            cgroups = cgroups.filter(|_| status.is_some_and(|status| runs_as(&status, uid)));
+        }
+        // The pidfd tells even where `hidepid` hides the process.
+        let nested = namespaces(&format!("/proc/self/fdinfo/{}", pidfd.as_raw_fd()))?
+            > namespaces("/proc/self/status")?;
+        // The pid is checked after the reads: if it is the peer's now, it was the peer's then.
+        let mut exit = [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)];
+        match poll(&mut exit, PollTimeout::ZERO)? {
+            0 => Ok(Self { cgroups, nested }),
+            _ => Err(gone()),
         }
     }
+}
+
+/// In how many pid namespaces a process has an id, by the `NSpid` line of a file.
+fn namespaces(path: &str) -> io::Result<usize> {
+    let text = read_if_visible(path)?.unwrap_or_default();
+    Ok(String::from_utf8_lossy(&text)
+        .lines()
+        .filter_map(|line| line.strip_prefix("NSpid:"))
+        .flat_map(str::split_whitespace)
+        .count())
 }
 
 /// Running out of descriptors or memory must not pass for having no cgroup.
@@ -123,7 +150,14 @@ fn runs_as(status: &[u8], uid: u32) -> bool {
         .any(|id| id.parse() == Ok(uid))
 }
 
-fn pidfd(socket: &UnixStream) -> io::Result<OwnedFd> {
+fn open_pidfd(pid: u32) -> io::Result<OwnedFd> {
+    // SAFETY: the call takes no pointer.
+    let fd = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) })?;
+    // SAFETY: the kernel has just made this descriptor for us, and nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+}
+
+fn peer_pidfd(socket: &UnixStream) -> io::Result<OwnedFd> {
     let mut fd = [0];
     socket_option(socket, libc::SO_PEERPIDFD, &mut fd)?;
     // SAFETY: the kernel has just made this descriptor for us, and nothing else owns it.
@@ -172,6 +206,8 @@ mod tests {
         let own = fs::read_to_string("/proc/self/cgroup").unwrap();
         assert!(own.contains(&format!(":{}\n", peer.cgroup.as_ref().unwrap())));
         assert!(peer.is_trusted());
+        let pidfd = open_pidfd(peer.pid).unwrap();
+        assert!(namespaces(&format!("/proc/self/fdinfo/{}", pidfd.as_raw_fd())).unwrap() > 0);
         assert!(runs_as(&fs::read("/proc/self/status").unwrap(), peer.uid));
         assert!(!runs_as(b"Uid:\t7\t7\t7\t7\nGid:\t8\t8\t8\t8\n", 8));
     }

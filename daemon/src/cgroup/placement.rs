@@ -2,11 +2,9 @@
 //!
 //! A name made here starts with `/` or holds a `:`. A configured name does neither, so they never collide.
 
-use std::path::Path;
-
 use super::hierarchy::Delegation;
 use super::peer::{Peer, trusted_user};
-use crate::config::TenantConfig;
+use crate::config::{Config, TenantConfig};
 
 /// The tenant that a client belongs to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,14 +18,8 @@ pub struct Placement {
 /// Places a client: in the configured tenant with the longest matching cgroup path, or else in the
 /// tenant of its pod, container, delegated subtree, cgroup or user.
 pub fn tenant_of(peer: &Peer, tenants: &[TenantConfig]) -> Placement {
-    let cgroup = peer.cgroup.as_deref().map(Path::new);
-    let configured = tenants
-        .iter()
-        .enumerate()
-        .filter_map(|(index, tenant)| Some((index, tenant.cgroup.as_deref()?)))
-        .filter(|(_, prefix)| cgroup.is_some_and(|cgroup| cgroup.starts_with(prefix)))
-        .max_by_key(|(_, prefix)| prefix.len())
-        .map(|(index, _)| index);
+    let cgroup = peer.cgroup.as_deref();
+    let configured = cgroup.and_then(|cgroup| Config::covering(tenants, cgroup));
     let name = match configured {
         Some(index) => tenants[index].name.clone(),
         None => cgroup_name(peer).unwrap_or_else(|| format!("user:{}", peer.uid)),
@@ -78,6 +70,13 @@ fn container(path: &[&str]) -> Option<String> {
     let (last, parents) = path.split_last()?;
     if let Some(uid) = pod_uid(last) {
         return Some(format!("pod:{uid}"));
+    }
+    let nspawn = || {
+        last.strip_prefix("systemd-nspawn@")?
+            .strip_suffix(".service")
+    };
+    if let Some(name) = last.strip_prefix("lxc.payload.").or_else(nspawn) {
+        return Some(format!("container:{name}"));
     }
     let unit = last.strip_suffix(".scope").unwrap_or(last);
     let (runtime, id) = unit
@@ -156,6 +155,11 @@ mod tests {
             ("/docker/ID/init.scope", "docker:0123456789ab"),
             ("/machine.slice/libpod-ID.scope/c", "podman:0123456789ab"),
             ("/../ID", "container:0123456789ab"),
+            ("/lxc.payload.web/system.slice/db.service", "container:web"),
+            (
+                "/machine.slice/systemd-nspawn@web.service/payload",
+                "container:web",
+            ),
             ("/kubepods/burstable/podU-/ID", pod),
             ("/kubepods.slice/kubepods-podU_.slice/crio-ID.scope", pod),
             (

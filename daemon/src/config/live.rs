@@ -1,5 +1,7 @@
 //! What can change while the daemon runs.
 
+use std::path::Path;
+
 use super::values::unknown;
 use super::{Config, TenantConfig};
 
@@ -23,6 +25,38 @@ impl Config {
                 false => unknown("tenant", name, &names),
             },
         )
+    }
+
+    /// A tenant's name as it is configured, if it is so in any letter case.
+    pub(crate) fn spelling_of<'a>(&'a self, name: &'a str) -> &'a str {
+        let lower = name.to_lowercase();
+        let mut names = self.tenants.iter().map(|tenant| tenant.name.as_str());
+        names
+            .find(|known| known.to_lowercase() == lower)
+            .unwrap_or(name)
+    }
+
+    /// The index of the tenant with the longest cgroup path that `cgroup` is at or below.
+    pub(crate) fn covering(tenants: &[TenantConfig], cgroup: &str) -> Option<usize> {
+        let paths = tenants.iter().enumerate();
+        paths
+            .filter_map(|(index, tenant)| Some((index, tenant.cgroup.as_deref()?)))
+            .filter(|(_, prefix)| Path::new(cgroup).starts_with(prefix))
+            .max_by_key(|(_, prefix)| prefix.len())
+            .map(|(index, _)| index)
+    }
+
+    /// A cgroup that has direct hits under `new` and not under these settings.
+    pub(crate) fn newly_direct<'a>(&'a self, new: &'a Self) -> Option<&'a str> {
+        let is_direct = |config: &Self, cgroup| {
+            Self::covering(&config.tenants, cgroup)
+                .is_some_and(|place| config.tenants[place].direct)
+        };
+        // Any other cgroup fares as the longest of these above it.
+        let tenants = self.tenants.iter().chain(&new.tenants);
+        tenants
+            .filter_map(|tenant| tenant.cgroup.as_deref())
+            .find(|cgroup| is_direct(new, cgroup) && !is_direct(self, cgroup))
     }
 
     /// Takes from `wanted` what can change without a restart, and names the keys that cannot.

@@ -97,12 +97,11 @@ impl Config {
         let mut lines = differences("", self.entries(), new.entries());
         let title = |tenant: &TenantConfig| format!("tenant {}: ", shown(&json!(tenant.name)));
         for tenant in &new.tenants {
-            match self.tenant(&tenant.name) {
-                Some(old) => {
-                    lines.extend(differences(&title(tenant), old.entries(), tenant.entries()))
-                }
-                None => lines.push(title(tenant) + "added"),
-            }
+            let old = self.tenant(&tenant.name).cloned().unwrap_or_else(|| {
+                lines.push(title(tenant) + "added");
+                TenantConfig::named(&tenant.name)
+            });
+            lines.extend(differences(&title(tenant), old.entries(), tenant.entries()));
         }
         let removed = self
             .tenants

@@ -4,7 +4,7 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use crate::cgroup::{self, Peer};
@@ -29,7 +29,7 @@ impl Place {
         let trusted = peer.is_trusted() || direct;
         let chooses = !named.is_empty() && (trusted || peer.is_operator(config.operator_group));
         let tenant = if chooses {
-            named.to_owned()
+            config.spelling_of(named).to_owned()
         } else {
             placement.name
         };
@@ -60,9 +60,9 @@ impl Roster {
     }
 
     /// Ends the connections of the clients that `config` places otherwise, so that they come back to
-    /// their new place. Returns the tenants that they leave.
+    /// their new place. Returns the tenants in which none stays.
     pub fn hang_up_on_the_misplaced(&self, config: &Config) -> Vec<String> {
-        let mut left = Vec::new();
+        let (mut left, mut kept) = (Vec::new(), HashSet::default());
         for member in self.0.lock().values() {
             let place = Place::of(&member.peer, &member.named, config);
             if place != member.place {
@@ -71,8 +71,11 @@ impl Roster {
             }
             if place.tenant != member.place.tenant {
                 left.push(member.place.tenant.clone());
+            } else {
+                kept.insert(place.tenant);
             }
         }
+        left.retain(|tenant| !kept.contains(tenant));
         left
     }
 }

@@ -249,13 +249,7 @@ impl FileTable {
         let known = self.known.lock();
         let dormant = known.files.iter().filter(|(_, entry)| entry.handles == 0);
         let mut dormant: Vec<_> = dormant
-            .map(|(&identity, entry)| {
-                (
-                    entry.state.cached_blocks() > 0 || entry.state.may_be_on_flash(),
-                    entry.closed,
-                    identity,
-                )
-            })
+            .map(|(&identity, entry)| (entry.state.is_worth_keeping(), entry.closed, identity))
             .collect();
         drop(known);
         let empty = dormant.iter().filter(|(cached, ..)| !cached).count();

@@ -86,6 +86,11 @@ pub(super) fn of_tenant(shared: &Shared, action: Action, name: &str) -> Outcome<
                 |worker, stretch, tally| worker.tally(stretch, tally),
             );
             files.retain(|_, file| file.charges.contains_key(&tenant));
+            for (file, ..) in shared.files.list() {
+                if files.contains_key(&file.id()) {
+                    file.note_pin();
+                }
+            }
             pin(shared, tenant, files.into_keys().collect())?
         }
         Action::Unpin => unpin(shared, tenant, pinned_files(shared, tenant)),
@@ -114,7 +119,10 @@ pub(super) fn of_files(
     let ids: Vec<FileId> = files.iter().map(|file| file.id()).collect();
     let cached = files.iter().map(|file| file.cached_blocks()).sum();
     let blocks = match (action, tenant) {
-        (Action::Pin, Some(tenant)) => pin(shared, tenant, ids)?.min(held(shared, tenant, &files)),
+        (Action::Pin, Some(tenant)) => {
+            pin(shared, tenant, ids)?;
+            pinned_in(shared, tenant, &files)
+        }
         (Action::Count | Action::Pin, _) => cached,
         (Action::Unpin, Some(tenant)) => unpin(shared, tenant, ids),
         (Action::Unpin, None) => {
@@ -158,30 +166,27 @@ fn find_file(
         .files
         .open(passed, &Quota::new("descriptors for a pin", 1))?;
     let state = Arc::clone(&file.state);
+    state.note_pin();
     shared.files.close(file);
     Ok(Some(state))
 }
 
-/// How many blocks of these files the tenant holds.
-fn held(shared: &Shared, tenant: TenantId, files: &[Arc<FileState>]) -> u64 {
+/// How many blocks of these files the tenant has pinned.
+fn pinned_in(shared: &Shared, tenant: TenantId, files: &[Arc<FileState>]) -> u64 {
     let ids: Arc<HashSet<_>> = Arc::new(files.iter().map(|file| file.id()).collect());
     walk(
         shared,
         &Stretch::covering(shared, files),
         0,
         move |worker, stretch, count| {
-            *count += worker.holdings(tenant, stretch, Some(&ids)).len() as u64;
+            *count += worker.pinned_in(tenant, stretch, &ids);
         },
     )
 }
 
 /// Returns how many blocks the tenant then has pinned, in any file.
 fn pin(shared: &Shared, tenant: TenantId, files: Vec<FileId>) -> Outcome<u64> {
-    let shards = shared.on_each_worker(move |worker| {
-        files
-            .iter()
-            .try_for_each(|&file| worker.pin(tenant, file, true))
-    });
+    let shards = shared.on_each_worker(move |worker| worker.pin_all(tenant, &files));
     shards
         .into_iter()
         .collect::<Result<(), _>>()

@@ -3,6 +3,7 @@
 use frcache_operator::{Changed, Configuration, Setting};
 
 use super::Outcome;
+use crate::cgroup::Peer;
 use crate::config::{Config, TenantConfig};
 use crate::daemon::Shared;
 
@@ -42,7 +43,7 @@ pub(crate) fn reload(shared: &Shared, who: &str) -> Outcome<Changed> {
     })
 }
 
-pub(super) fn set(shared: &Shared, who: &str, settings: &[Setting]) -> Outcome<Changed> {
+pub(super) fn set(shared: &Shared, who: &Peer, settings: &[Setting]) -> Outcome<Changed> {
     edit(shared, who, |config| {
         settings
             .iter()
@@ -52,7 +53,7 @@ pub(super) fn set(shared: &Shared, who: &str, settings: &[Setting]) -> Outcome<C
 
 pub(super) fn add_tenant(
     shared: &Shared,
-    who: &str,
+    who: &Peer,
     name: &str,
     settings: &[Setting],
 ) -> Outcome<Changed> {
@@ -67,7 +68,7 @@ pub(super) fn add_tenant(
 
 pub(super) fn set_tenant(
     shared: &Shared,
-    who: &str,
+    who: &Peer,
     name: &str,
     settings: &[Setting],
 ) -> Outcome<Changed> {
@@ -77,7 +78,7 @@ pub(super) fn set_tenant(
     })
 }
 
-pub(super) fn remove_tenant(shared: &Shared, who: &str, name: &str) -> Outcome<Changed> {
+pub(super) fn remove_tenant(shared: &Shared, who: &Peer, name: &str) -> Outcome<Changed> {
     edit(shared, who, |config| {
         config.tenants.remove(config.find_tenant(name)?);
         Ok(())
@@ -92,7 +93,7 @@ fn set_keys(tenant: &mut TenantConfig, settings: &[Setting]) -> Outcome<()> {
 
 fn edit(
     shared: &Shared,
-    who: &str,
+    who: &Peer,
     edit: impl FnOnce(&mut Config) -> Outcome<()>,
 ) -> Outcome<Changed> {
     let mut config = shared.config.lock();
@@ -105,9 +106,15 @@ fn edit(
         ));
     }
     updated.check()?;
+    if let Some(cgroup) = config.newly_direct(&updated).filter(|_| !who.is_trusted()) {
+        return Err(format!(
+            "that would give {cgroup:?} direct hits, and so every cached byte: only root and the daemon's user may"
+        ));
+    }
     let changes = put_in_force(shared, &mut config, updated);
     drop(config);
     tracing::info!("changed by {who}: {}", listed(&changes));
+    shared.tenants.clear_away_the_removed();
     Ok(Changed {
         changes,
         need_restart,

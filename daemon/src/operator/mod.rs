@@ -76,7 +76,7 @@ impl Caller<'_> {
             let own = cgroup::tenant_of(self.peer, &config.tenants).name;
             (self.peer.is_operator(config.operator_group), own)
         };
-        let who = &format!("process {} of user {}", self.peer.pid, self.peer.uid);
+        let who = self.peer;
         let status = |scope| reply(Ok(status::gather(shared, &scope)));
         match request {
             Request::Status { files: false } if !operator => status(Scope {
@@ -97,7 +97,7 @@ impl Caller<'_> {
                 only: None,
             }),
             Request::Config => reply(Ok(change::configuration(shared))),
-            Request::Reload => reply(reload(shared, who)),
+            Request::Reload => reply(reload(shared, &who.to_string())),
             Request::Set { settings } => reply(change::set(shared, who, &settings)),
             Request::AddTenant { name, settings } => {
                 reply(change::add_tenant(shared, who, &name, &settings))
@@ -142,7 +142,8 @@ fn encode<T: Serialize>(reply: &Reply<T>) -> Vec<u8> {
 }
 
 fn find_tenant(shared: &Shared, name: &str) -> Outcome<Tenant> {
-    let mut tenants = shared.tenants.list();
+    let name = shared.config.lock().spelling_of(name).to_owned();
+    let (name, mut tenants) = (name.as_str(), shared.tenants.list());
     let names: Vec<&str> = tenants
         .iter()
         .map(|tenant| &*tenant.settings.name)

@@ -198,6 +198,12 @@ fn percentiles<'a>(shards: impl IntoIterator<Item = &'a Option<Histogram<u64>>>)
     Percentiles {
         count: all.len(),
         mean_ns: all.mean().round() as u64,
+        sum_ns: all.iter_recorded().fold(0, |sum, bin| {
+            sum.saturating_add(
+                all.median_equivalent(bin.value_iterated_to())
+                    .saturating_mul(bin.count_at_value()),
+            )
+        }),
         p50_ns: all.value_at_quantile(0.5),
         p90_ns: all.value_at_quantile(0.9),
         p99_ns: all.value_at_quantile(0.99),

@@ -55,7 +55,7 @@ impl Worker {
     }
 
     /// The frames that the tenant holds in the stretch, of these files or of any.
-    pub fn holdings(
+    fn holdings(
         &self,
         tenant: TenantId,
         stretch: &Stretch,
@@ -83,6 +83,33 @@ impl Worker {
                 .change(|cache, shelf| cache.release(tenant, frame, shelf));
         }
         frames.len() as u64
+    }
+
+    /// How many of those [holdings](Self::holdings) are pinned.
+    pub fn pinned_in(&self, tenant: TenantId, stretch: &Stretch, files: &HashSet<FileId>) -> u64 {
+        let frames = self.holdings(tenant, stretch, Some(files)).into_iter();
+        frames
+            .filter(|&frame| self.store.cache().is_pinned(tenant, frame))
+            .count() as u64
+    }
+
+    /// Ends a few of the tenant's holdings, and says whether it has more.
+    pub fn release_some(&mut self, tenant: TenantId) -> bool {
+        self.store
+            .change(|cache, shelf| cache.release_some(tenant, 256, shelf))
+    }
+
+    /// Whether the tenant has no block in either tier, and no pin.
+    pub fn has_nothing(&self, tenant: TenantId) -> bool {
+        let cache = self.store.cache();
+        cache.held(tenant) == 0
+            && cache.pinned_files(tenant).next().is_none()
+            && self.flash_account(tenant).0 == 0
+    }
+
+    pub fn pin_all(&mut self, tenant: TenantId, files: &[FileId]) -> Result<(), PinError> {
+        self.upkeep_due_ns = 0;
+        self.store.change(|cache, _| cache.pin_all(tenant, files))
     }
 
     pub fn held(&self, tenant: TenantId) -> u64 {

@@ -86,6 +86,21 @@ fn the_operator_group_steers_but_gets_no_direct_path() {
     succeed(&mut member("cat --tenant db data"));
     let db = site.daemon.tenant("db");
     assert_eq!((db.weight, db.counts.hits, db.direct_hits), (2.0, 5, 0));
+    site.ok("tenant add fast cgroup=/fast direct=true");
+    succeed(&mut member("tenant add slow cgroup=/fast/slow"));
+    for grant in [
+        "tenant add me cgroup=/me direct=true",
+        "tenant set fast cgroup=/",
+        "tenant remove slow",
+    ] {
+        assert!(fail(&mut member(grant), 1).contains("only root"), "{grant}");
+    }
+    succeed(&mut member("tenant set fast direct=false"));
+    assert!(
+        site.daemon
+            .log()
+            .contains("\"fast\": direct: false -> true")
+    );
     site.ok("set operator_group=none");
     fail(&mut member("reset"), 4);
 }
@@ -119,6 +134,9 @@ fn pods_containers_and_delegated_subtrees_are_one_tenant_each() {
     ];
     assert_eq!(names(&site.daemon.status()), expected);
     fail(&mut inside(&site, &docker, 0, &ctl, "reset"), 4);
+    // A container whose cgroup has no telling name.
+    let mut nested = site.command(Path::new("unshare"), "--pid --fork");
+    fail(nested.arg(&ctl).arg("reset"), 4);
 }
 
 #[test]
@@ -153,5 +171,7 @@ fn a_running_client_follows_its_cgroup_into_a_tenant_and_out_again() {
     reads_as("db", false);
     site.ok("tenant remove db");
     reads_as(cgroup.name(), false);
-    assert_eq!(names(&daemon.status()), [cgroup.name()]);
+    eventually("the removed tenant is gone", || {
+        names(&daemon.status()) == [cgroup.name()]
+    });
 }

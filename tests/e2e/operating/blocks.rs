@@ -93,6 +93,33 @@ fn pins_stay_within_the_share() {
 }
 
 #[test]
+fn a_pin_reports_only_what_it_pinned_and_says_where_it_stopped() {
+    let site = site();
+    let client = site.daemon.client("db");
+    let _rival = site.daemon.client("web");
+    fs::create_dir(site.path("tree")).unwrap();
+    for n in 0..128 {
+        site.file(&format!("tree/{n}"), 2);
+    }
+    assert_eq!(affected_blocks(&site, "pin --tenant DB tree"), 200);
+    read_blocks(&client, &site.file("late", 10), 0..10);
+    assert_eq!(affected_blocks(&site, "pin --tenant db late"), 0);
+
+    fs::create_dir(site.path("many")).unwrap();
+    (0..4000).for_each(|n| _ = site.file(&format!("many/{n}"), 0));
+    let error = site.refused("pin --tenant db many", 1);
+    assert!(
+        error.contains("only the first 3904 of 4000 files") && error.contains("at most 4096"),
+        "{error}"
+    );
+    client
+        .open(site.file("one more", 1))
+        .unwrap()
+        .pin()
+        .unwrap();
+}
+
+#[test]
 fn a_wrong_name_is_refused_and_makes_no_tenant() {
     let site = site();
     site.file("data", 1);

@@ -58,6 +58,19 @@ fn a_plan_foretells_another_weight_more_memory_and_one_more_tenant() {
 }
 
 #[test]
+fn an_idle_tenant_has_no_present_share_and_no_reads_give_no_verdict() {
+    let site = Site::start("dram = \"1600K\"\n[[tenant]]\nname = \"idle\"");
+    let _busy = site.daemon.client("busy");
+    let plan = site.json("plan --weight idle=3");
+    let shares = [0, 1].map(|row| {
+        ["now", "planned"]
+            .map(|when| plan["tenants"][row][when]["share_bytes"].as_u64().unwrap() >> 10)
+    });
+    assert_eq!(shares, [[1600, 400], [0, 1200]], "{plan}");
+    assert!(site.refused("plan --add-tenant", 1).contains("cannot tell"));
+}
+
+#[test]
 fn the_simulator_replays_a_trace_to_the_daemons_own_counts() {
     let site = Site::start("dram = \"400K\"\nmiss_latency = \"1us\"");
     let names = ["plain", "a,\"b\"; c"];

@@ -29,20 +29,29 @@ impl Cache {
         self.divide();
     }
 
-    /// Releases all that the tenant holds, and forgets it.
+    /// Releases up to `most` of the tenant's holdings, and returns true if it has more.
+    pub fn release_some(&mut self, t: TenantId, most: usize, obs: &mut impl Observer) -> bool {
+        let lists = self.tenants.get(t).map(|tenant| tenant.holdings.lists());
+        let held = lists
+            .iter()
+            .flatten()
+            .flat_map(|&list| self.blocks.nodes.iter(list));
+        for id in held.take(most).collect::<Vec<NodeId>>() {
+            self.release(t, self.blocks.frame_of(id), obs);
+        }
+        self.held(t) > 0
+    }
+
+    /// Releases all that the tenant holds, and forgets it. To bound the work of that, call
+    /// [`release_some`](Self::release_some) first.
     pub fn remove_tenant(&mut self, t: TenantId, obs: &mut impl Observer) {
+        self.release_some(t, usize::MAX, obs);
         let Some(tenant) = self.tenants.get(t) else {
             return;
         };
-        let lists = tenant.holdings.lists();
-        let held: Vec<NodeId> = lists
-            .iter()
-            .flat_map(|&list| self.blocks.nodes.iter(list))
-            .collect();
-        for id in held {
-            self.release(t, self.blocks.frame_of(id), obs);
-        }
-        lists
+        tenant
+            .holdings
+            .lists()
             .into_iter()
             .for_each(|list| self.blocks.nodes.free_list(list));
         self.tenants.0[t.index()] = None;

@@ -1,7 +1,9 @@
 //! What is said of whole files: their sizes, pins, and the end of their ids.
 
 use super::Cache;
-use crate::{FileId, TenantId};
+use crate::index::Set;
+use crate::nodes::Node;
+use crate::{FileId, FrameId, TenantId};
 
 /// How many files one tenant can pin.
 const MOST_PINS: usize = 4096;
@@ -12,8 +14,8 @@ pub enum PinError {
     /// The tenant was never set.
     #[error("there is no such tenant")]
     NoTenant,
-    /// It has as many pins as a tenant can.
-    #[error("the tenant has pinned {MOST_PINS} files already: unpin one first")]
+    /// It would have more pins than a tenant can.
+    #[error("a tenant can pin at most {MOST_PINS} files: unpin some first")]
     TooMany,
 }
 
@@ -40,6 +42,21 @@ impl Cache {
             self.request_sweep();
         }
         Ok(())
+    }
+
+    /// As [`pin`](Self::pin), for all of `files` or none.
+    pub fn pin_all(&mut self, t: TenantId, files: &[FileId]) -> Result<(), PinError> {
+        let all: Set<FileId> = self.pinned_files(t).chain(files.iter().copied()).collect();
+        if all.len() > MOST_PINS {
+            return Err(PinError::TooMany);
+        }
+        files.iter().try_for_each(|&file| self.pin(t, file))
+    }
+
+    /// Whether `t` holds the frame and has it pinned.
+    pub fn is_pinned(&self, t: TenantId, frame: FrameId) -> bool {
+        let holding = self.blocks.holding(t, frame);
+        holding.is_some_and(|id| self.blocks.nodes[id].has(Node::PINNED))
     }
 
     /// Undoes [`pin`](Self::pin), and returns whether there was anything to undo.

@@ -160,8 +160,7 @@ fn waits(page: &mut Page, tenants: &[TenantStatus]) {
             for (quantile, ns) in quantiles.into_iter().filter(|_| times.count > 0) {
                 page.sample(&[tenant, outcome, ("quantile", quantile)], ns as f64 / 1e9);
             }
-            let sum = times.mean_ns as f64 * times.count as f64 / 1e9;
-            page.part("_sum", &[tenant, outcome], sum);
+            page.part("_sum", &[tenant, outcome], times.sum_ns as f64 / 1e9);
             page.part("_count", &[tenant, outcome], times.count as f64);
         }
     }

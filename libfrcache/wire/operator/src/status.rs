@@ -214,6 +214,8 @@ pub struct Percentiles {
     pub count: u64,
     /// Their mean.
     pub mean_ns: u64,
+    /// Their sum.
+    pub sum_ns: u64,
     /// Their median.
     pub p50_ns: u64,
     /// Their 90th percentile.
