@@ -26,6 +26,7 @@ use crate::files::{FileTable, Registry};
 use crate::flash::{self, Keeper};
 use crate::lease::{RENEWAL, Renewer};
 use crate::memory::{Pages, Segment};
+use crate::operator::pinned_files;
 use crate::shard::Shard;
 use crate::socket::Claim;
 use crate::tenants::Tenants;
@@ -238,11 +239,16 @@ impl Daemon {
             renew(&mut renewer, shared);
         })?;
         daemon.every("frcache-tidy", TIDY_EVERY, stopped, |shared| {
-            shared.files.tidy();
+            shared.files.tidy(|| {
+                let tenants = shared.tenants.list().into_iter();
+                tenants
+                    .flat_map(|tenant| pinned_files(shared, tenant.id))
+                    .collect()
+            });
             let grace = shared.config.lock().grace;
             shared.tenants.expire(grace);
             shared.tenants.remove_the_spent(FORGET_SPENT_AFTER);
-            shared.tenants.clear_away_the_removed();
+            shared.tenants.clear_away_the_removed(TIDY_EVERY);
         })?;
         let (listener, shared) = (Arc::clone(&daemon.listener), Arc::clone(&daemon.shared));
         daemon.threads.push(spawn("frcache-accept", move || {

@@ -211,14 +211,19 @@ impl Tenants {
     }
 
     /// Frees the ids of the removed tenants that have no client. Their blocks go a few at a time,
-    /// and no lock is held meanwhile, so that nobody's reads wait.
-    pub fn clear_away_the_removed(&self) {
+    /// and no lock is held meanwhile, so that nobody's reads wait. What is not done `within` that
+    /// time is left for the next call.
+    pub fn clear_away_the_removed(&self, within: Duration) {
+        let start = Instant::now();
         let is_due = |tenant: &Tenant| tenant.clients == 0 && tenant.standing == Standing::Removed;
         for id in self.ids_of(is_due) {
             for shard in &self.shards {
                 let still_due = || is_due(&self.table.lock().tenants[id.index()]);
                 while still_due() && shard.call(move |worker| worker.release_some(id)) == Some(true)
                 {
+                    if start.elapsed() > within {
+                        return;
+                    }
                 }
             }
             let tenant = &mut self.table.lock().tenants[id.index()];
@@ -392,7 +397,7 @@ mod tests {
         tenants.expire(Duration::ZERO);
         let left_after = |idle| {
             tenants.remove_the_spent(idle);
-            tenants.clear_away_the_removed();
+            tenants.clear_away_the_removed(Duration::MAX);
             let names = tenants
                 .list()
                 .into_iter()

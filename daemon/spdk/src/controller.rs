@@ -47,6 +47,8 @@ pub struct Namespace {
 pub(crate) struct Link {
     pub api: Api,
     pub raw: Opaque,
+    /// Null over TCP. Asking for it takes SPDK's lock, which a thread that is stuck may hold.
+    pci_device: Opaque,
     /// Queue pairs are kept for the next user, since a TCP target refuses the number of one that
     /// was freed until it has noticed.
     spare_pairs: Mutex<Vec<Opaque>>,
@@ -259,6 +261,8 @@ impl Link {
         let link = Arc::new(Self {
             api,
             raw: probe.attached,
+            // SAFETY: the controller is attached.
+            pci_device: unsafe { (api.spdk_nvme_ctrlr_get_pci_device)(probe.attached) },
             spare_pairs: Mutex::default(),
             lost: false.into(),
             silenced: Once::new(),
@@ -388,8 +392,7 @@ impl Link {
         const BUS_MASTER: u16 = 1 << 2;
         // SAFETY: the controller is attached; a lost one is never detached.
         self.silenced.call_once(|| unsafe {
-            let device = (self.api.spdk_nvme_ctrlr_get_pci_device)(self.raw);
-            let mut bits = 0;
+            let (device, mut bits) = (self.pci_device, 0);
             if !device.is_null()
                 && (self.api.spdk_pci_device_cfg_read16)(device, &mut bits, COMMAND_REGISTER) == 0
             {

@@ -224,9 +224,6 @@ impl<'a> Client<'a> {
             }
             Call::Pin(handle, pinned) => {
                 let (file, _) = self.files.get(&handle).ok_or_else(no_such_file)?;
-                if pinned {
-                    file.state.note_pin();
-                }
                 let (tenant, file) = (self.connection.tenant, file.state.id());
                 let shards = self
                     .shared

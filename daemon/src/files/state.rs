@@ -3,7 +3,7 @@
 //! The record's digest always goes with the blocks cached under the record's id. A write through
 //! frcache drops its own range and moves the digest along. Any other difference *retires* the id.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use frcache_policy::FileId;
@@ -77,8 +77,6 @@ pub(crate) struct FileState {
     settled_at_ns: AtomicU64,
     /// The last id under which a block was offered to flash.
     flash_id: AtomicU32,
-    /// Whether a tenant has ever pinned it. A pin lasts only as long as the file is known.
-    was_pinned: AtomicBool,
     /// Held for a few stores at a time, by writes and revalidations. Reads never take it.
     writes: Mutex<Writes>,
     pub counters: Box<[FileCounters]>,
@@ -96,18 +94,6 @@ impl FileState {
             .settled_at_ns
             .store(look.settled_at_ns, Ordering::Relaxed);
         Some(state)
-    }
-
-    /// Keeps the file known though it has no blocks, for a pin's sake.
-    pub fn note_pin(&self) {
-        self.was_pinned.store(true, Ordering::Relaxed);
-    }
-
-    /// Whether forgetting it could lose a block or a pin.
-    pub fn is_worth_keeping(&self) -> bool {
-        self.cached_blocks() > 0
-            || self.may_be_on_flash()
-            || self.was_pinned.load(Ordering::Relaxed)
     }
 
     /// A file of an earlier run, under the id that its blocks on flash have.
@@ -152,7 +138,6 @@ impl FileState {
                 .map(|_| FileCounters::default())
                 .collect(),
             home: OnceLock::new(),
-            was_pinned: AtomicBool::new(false),
             registry: Arc::clone(registry),
         }))
     }

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use foldhash::{HashMap, HashSet};
+use frcache_policy::FileId;
 use frcache_wire::clock;
 use frcache_wire::record::MAX_RECORDS;
 use nix::sys::inotify::WatchDescriptor;
@@ -234,8 +235,9 @@ impl FileTable {
             .for_each(|entry| entry.state.spoil_if_written(now_ns));
     }
 
-    /// Forgets the files that are gone, and dormant ones when there are many.
-    pub fn tidy(&self) {
+    /// Forgets the files that are gone, and dormant ones when there are many. Those that have
+    /// blocks or are `pinned` go last.
+    pub fn tidy(&self, pinned: impl FnOnce() -> HashSet<FileId>) {
         for (watch, identity) in self.watches.gone() {
             self.forget(identity, |entry| entry.watch == Some(watch));
             // If it is open again, that is another file which looks the same.
@@ -249,17 +251,31 @@ impl FileTable {
         let known = self.known.lock();
         let dormant = known.files.iter().filter(|(_, entry)| entry.handles == 0);
         let mut dormant: Vec<_> = dormant
-            .map(|(&identity, entry)| (entry.state.is_worth_keeping(), entry.closed, identity))
+            .map(|(&identity, entry)| {
+                (
+                    entry.state.cached_blocks() > 0 || entry.state.may_be_on_flash(),
+                    entry.closed,
+                    identity,
+                    entry.state.id(),
+                )
+            })
             .collect();
         drop(known);
-        let empty = dormant.iter().filter(|(cached, ..)| !cached).count();
+        if dormant.iter().filter(|(kept, ..)| !kept).count() > KEPT_EMPTY
+            || dormant.len() > MAX_DORMANT
+        {
+            let pinned = pinned();
+            dormant
+                .iter_mut()
+                .for_each(|(kept, .., id)| *kept |= pinned.contains(id));
+        }
+        let empty = dormant.iter().filter(|(kept, ..)| !kept).count();
         let surplus = empty
             .saturating_sub(KEPT_EMPTY)
             .max(dormant.len().saturating_sub(MAX_DORMANT));
         if surplus > 0 {
-            dormant
-                .select_nth_unstable_by_key(surplus - 1, |&(cached, closed, _)| (cached, closed));
-            for &(_, closed, identity) in &dormant[..surplus] {
+            dormant.select_nth_unstable_by_key(surplus - 1, |&(kept, closed, ..)| (kept, closed));
+            for &(_, closed, identity, _) in &dormant[..surplus] {
                 self.forget(identity, |entry| entry.closed == closed);
             }
         }

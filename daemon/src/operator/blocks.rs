@@ -86,11 +86,7 @@ pub(super) fn of_tenant(shared: &Shared, action: Action, name: &str) -> Outcome<
                 |worker, stretch, tally| worker.tally(stretch, tally),
             );
             files.retain(|_, file| file.charges.contains_key(&tenant));
-            for (file, ..) in shared.files.list() {
-                if files.contains_key(&file.id()) {
-                    file.note_pin();
-                }
-            }
+
             pin(shared, tenant, files.into_keys().collect())?
         }
         Action::Unpin => unpin(shared, tenant, pinned_files(shared, tenant)),
@@ -166,7 +162,7 @@ fn find_file(
         .files
         .open(passed, &Quota::new("descriptors for a pin", 1))?;
     let state = Arc::clone(&file.state);
-    state.note_pin();
+
     shared.files.close(file);
     Ok(Some(state))
 }

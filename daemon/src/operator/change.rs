@@ -1,11 +1,16 @@
 //! Changes of settings, while the daemon runs. Each is checked whole before any of it takes effect.
 
+use std::time::Duration;
+
 use frcache_operator::{Changed, Configuration, Setting};
 
 use super::Outcome;
 use crate::cgroup::Peer;
 use crate::config::{Config, TenantConfig};
 use crate::daemon::Shared;
+
+/// How long a reply waits for a removed tenant's blocks to go, which they do regardless.
+const REMOVE_WITHIN: Duration = Duration::from_secs(10);
 
 pub(super) fn configuration(shared: &Shared) -> Configuration {
     let config = shared.config.lock();
@@ -83,6 +88,7 @@ pub(super) fn remove_tenant(shared: &Shared, who: &Peer, name: &str) -> Outcome<
         config.tenants.remove(config.find_tenant(name)?);
         Ok(())
     })
+    .inspect(|_| shared.tenants.clear_away_the_removed(REMOVE_WITHIN))
 }
 
 fn set_keys(tenant: &mut TenantConfig, settings: &[Setting]) -> Outcome<()> {
@@ -114,7 +120,7 @@ fn edit(
     let changes = put_in_force(shared, &mut config, updated);
     drop(config);
     tracing::info!("changed by {who}: {}", listed(&changes));
-    shared.tenants.clear_away_the_removed();
+
     Ok(Changed {
         changes,
         need_restart,

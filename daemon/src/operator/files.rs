@@ -59,7 +59,7 @@ pub(super) fn list(shared: &Shared, names: &Names) -> Vec<FileStatus> {
 }
 
 /// Every shard has the same pins, so one can speak for all.
-pub(super) fn pinned_files(shared: &Shared, tenant: TenantId) -> Vec<FileId> {
+pub(crate) fn pinned_files(shared: &Shared, tenant: TenantId) -> Vec<FileId> {
     shared.shards[0]
         .call(move |worker| worker.pinned_files(tenant))
         .unwrap_or_default()

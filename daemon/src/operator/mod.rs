@@ -17,6 +17,7 @@ use frcache_wire::control::Channel;
 use serde::Serialize;
 
 pub(crate) use self::change::reload;
+pub(crate) use self::files::pinned_files;
 pub(crate) use self::status::Clock;
 use self::status::Scope;
 use self::trace::Recording;

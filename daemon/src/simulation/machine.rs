@@ -95,14 +95,14 @@ impl World {
     pub async fn work(&self, shard: usize) {
         let core = &self.cores[shard];
         let mut holdings = Vec::new();
-        let mut delayed_until_ns = [0; TENANTS];
+        let mut delays = [(0, false); TENANTS];
         loop {
             self.daemon_step().await;
             let next = core.worker.borrow_mut().step();
             if let Err(fault) = core.worker.borrow().audit(TENANTS, &mut holdings) {
                 panic!("shard {shard}: {fault}");
             }
-            self.time_delays(shard, &mut delayed_until_ns);
+            self.time_delays(shard, &mut delays);
             if let Next::Sleep(timeout_ns) = next {
                 let deadline_ns = timeout_ns.map_or(NEVER, |span| self.now_ns() + span);
                 let woken = || {
@@ -117,20 +117,21 @@ impl World {
         }
     }
 
-    /// A tenant that was charged a delay must have a read waiting for at least that long.
-    fn time_delays(&self, shard: usize, delayed_until_ns: &mut [u64]) {
+    /// A tenant that was charged a delay must have a read waiting for at least that long, unless
+    /// it may have served it ahead. `delays` has, for each, until when and whether it may have.
+    fn time_delays(&self, shard: usize, delays: &mut [(u64, bool)]) {
         let mut worker = self.cores[shard].worker.borrow_mut();
-        let redeemed = worker.take_redeemed();
-        if redeemed {
-            self.count("delays served ahead", 1);
-        }
-        for (tenant, until_ns) in (0..).map(TenantId).zip(delayed_until_ns) {
+        for (tenant, (until_ns, ahead)) in (0..).map(TenantId).zip(delays) {
+            let was_ahead = std::mem::replace(ahead, worker.is_delayed_ahead(tenant));
+            if *ahead && !was_ahead {
+                self.count("delays served ahead", 1);
+            }
             let (blocks, misses) = worker.take_delays(tenant);
             if blocks > 0 {
                 self.count("delayed blocks", blocks);
             }
             // A block that flash has too is priced by flash's measured speed.
-            if blocks > 0 && self.plan.flash.is_none() && !redeemed {
+            if blocks > 0 && self.plan.flash.is_none() && !was_ahead && !*ahead {
                 let owed_ns = (misses / blocks as f64 * MISS_NS as f64) as u64;
                 *until_ns = (self.now_ns() + owed_ns).max(*until_ns);
                 self.count("delays timed", 1);

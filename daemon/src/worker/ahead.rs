@@ -6,8 +6,10 @@
 
 use std::ops::Range;
 
+use foldhash::HashMap;
 use frcache_policy::{BlockKey, FileId, TenantId};
 use frcache_wire::request::Span;
+use slab::Slab;
 
 use super::clients::LaneRef;
 use super::devices::FLASH;
@@ -18,8 +20,11 @@ use crate::files::OpenFile;
 /// The furthest that a client is told to read ahead.
 const MAX_READ_AHEAD: u64 = 4 << 20;
 
+/// How many of a tenant's blocks may be delayed ahead at one worker: eight windows of 4 KiB blocks.
+const MAX_DELAYED: usize = 8192;
+
 /// Blocks that a tenant will join once their delay is over.
-pub(super) struct Join {
+struct Join {
     lane: LaneRef,
     tenant: TenantId,
     id: FileId,
@@ -28,6 +33,51 @@ pub(super) struct Join {
     /// The part of a miss that each was delayed by, on average.
     fraction: f64,
     deadline_ns: u64,
+}
+
+/// The delays that are being served ahead. A tenant's readers share one, as they would a fill.
+#[derive(Default)]
+pub(super) struct Joins {
+    joins: Slab<Join>,
+    deadlines_ns: HashMap<TenantId, HashMap<BlockKey, u64>>,
+}
+
+impl Join {
+    fn keys(&self) -> impl Iterator<Item = BlockKey> {
+        self.blocks
+            .iter()
+            .map(|place| BlockKey::new(self.id, self.first_block + place))
+    }
+}
+
+impl Joins {
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        self.joins.is_empty()
+    }
+
+    /// When the tenant's delay for a block ends, if it is under way.
+    pub fn deadline_ns(&self, tenant: TenantId, key: BlockKey) -> Option<u64> {
+        self.deadlines_ns.get(&tenant)?.get(&key).copied()
+    }
+
+    /// How many of the tenant's blocks are being delayed.
+    pub fn count(&self, tenant: TenantId) -> usize {
+        self.deadlines_ns.get(&tenant).map_or(0, HashMap::len)
+    }
+
+    fn insert(&mut self, join: Join) -> usize {
+        let deadlines_ns = self.deadlines_ns.entry(join.tenant).or_default();
+        deadlines_ns.extend(join.keys().map(|key| (key, join.deadline_ns)));
+        self.joins.insert(join)
+    }
+
+    fn remove(&mut self, join: usize) -> Join {
+        let join = self.joins.remove(join);
+        let deadlines_ns = self.deadlines_ns.entry(join.tenant).or_default();
+        join.keys().for_each(|key| _ = deadlines_ns.remove(&key));
+        join
+    }
 }
 
 impl Worker {
@@ -47,7 +97,7 @@ impl Worker {
         let (id, blocks) = (file.state.id(), self.geometry.blocks(span.offset, len));
         self.fill_ahead(tenant, file, id, blocks.clone())?;
         // A tax is on every read, and cannot be served beforehand.
-        if !self.store.cache().taxed(tenant) {
+        if !self.store.cache().taxed(tenant) && self.joins.count(tenant) < MAX_DELAYED {
             self.delay_ahead(lane, file, id, blocks);
         }
         Some(window)
@@ -62,6 +112,7 @@ impl Worker {
             let key = BlockKey::new(id, block);
             if let Some(delay) = cache.find(key).map(|frame| cache.quote(tenant, frame))
                 && !delay.is_none()
+                && self.joins.deadline_ns(tenant, key).is_none()
                 && cache.would_admit(tenant, key)
             {
                 let (blocks, fractions) = &mut owed[usize::from(self.store.is_on_flash(key))];
@@ -74,9 +125,7 @@ impl Worker {
             if blocks.is_empty() {
                 continue;
             }
-            if !self.devices.enqueue(tenant) {
-                return self.devices.dequeue(tenant);
-            }
+
             let count = blocks.0.count_ones();
             let fraction = fractions / f64::from(count);
             let deadline_ns = self.devices.get(device).delay(
@@ -101,7 +150,7 @@ impl Worker {
 
     pub(super) fn end_delay_ahead(&mut self, join: usize) {
         let join = self.joins.remove(join);
-        self.devices.dequeue(join.tenant);
+
         self.counters
             .note_delay_end(join.deadline_ns, self.host.now_ns());
         if self.clients.lane(join.lane).is_none() {
@@ -109,8 +158,7 @@ impl Worker {
         }
         // The policy must know of this client's earlier hits before it makes room for the run.
         self.drain_whole_log(join.lane.slot);
-        for place in join.blocks.iter() {
-            let key = BlockKey::new(join.id, join.first_block + place);
+        for key in join.keys() {
             self.store.join_ahead(join.tenant, key, join.fraction);
         }
     }

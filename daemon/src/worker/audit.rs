@@ -81,9 +81,9 @@ impl Worker {
         )
     }
 
-    /// Whether a read has been counted since the last call whose delay was served ahead.
-    pub fn take_redeemed(&mut self) -> bool {
-        take(&mut self.store.shelf.unread.redeemed)
+    /// Whether the tenant has served a delay, or begun to, for a block that it has yet to read.
+    pub fn is_delayed_ahead(&self, tenant: TenantId) -> bool {
+        self.joins.count(tenant) > 0 || self.store.shelf.unread.has_joined(tenant)
     }
 
     pub fn keeps_waiting(&self, tenant: TenantId) -> bool {

@@ -144,7 +144,7 @@ pub(crate) struct Worker {
     store: store::Store,
     /// The reads that wait.
     reads: Slab<read::Read>,
-    joins: Slab<ahead::Join>,
+    joins: ahead::Joins,
     wheel: Wheel,
     fills: fill::Fills,
     devices: devices::Devices,
@@ -193,7 +193,7 @@ impl Worker {
                 Index::new(&index, size.frames),
             ),
             reads: Slab::with_capacity(256),
-            joins: Slab::with_capacity(64),
+            joins: ahead::Joins::default(),
             wheel: Wheel::new(),
             fills: fill::Fills::new(size.frames - size.capacity),
             devices: devices::Devices::new(

@@ -201,10 +201,14 @@ impl Worker {
                 }
                 Some((frame, delay)) if delay.is_none() => self.take_block(key, block, frame),
                 Some((_, delay)) => {
-                    let (delayed, fractions) =
-                        &mut owed[usize::from(self.store.is_on_flash(block))];
-                    delayed.insert(place);
-                    *fractions += delay.fraction();
+                    if let Some(deadline_ns) = self.joins.deadline_ns(tenant, block) {
+                        self.wait_until(key, Blocks(1 << place), deadline_ns);
+                    } else {
+                        let (delayed, fractions) =
+                            &mut owed[usize::from(self.store.is_on_flash(block))];
+                        delayed.insert(place);
+                        *fractions += delay.fraction();
+                    }
                     Served::Delayed(delay.fraction())
                 }
             };
@@ -250,7 +254,7 @@ impl Worker {
     /// Neither the copy nor the join happens before the delay is over. Otherwise a client could
     /// peek at its data area, or ask twice and take the second answer.
     fn start_delay(&mut self, key: usize, device: u64, blocks: Blocks, fractions: f64) {
-        let read = &mut self.reads[key];
+        let read = &self.reads[key];
         let count = blocks.0.count_ones();
         let device = self.devices.get(device);
         let deadline_ns = device.delay(
@@ -260,6 +264,11 @@ impl Worker {
             count,
             self.geometry,
         );
+        self.wait_until(key, blocks, deadline_ns);
+    }
+
+    fn wait_until(&mut self, key: usize, blocks: Blocks, deadline_ns: u64) {
+        let read = &mut self.reads[key];
         read.deadline_ns = read.deadline_ns.max(deadline_ns);
         if read.delayed.is_empty() {
             read.waits += 1;

@@ -187,7 +187,12 @@ impl Worker {
             Op::ReadAhead(span) => {
                 // Several fit in a turn and so reach the device together, where they are merged.
                 blocks = blocks.div_ceil(AHEAD_PER_REQUEST);
-                self.read_ahead(slot, &file.clone(), span)
+                let (file, tenant) = (file.clone(), lane.tenant);
+                let before = self.joins.count(tenant);
+                let window = self.read_ahead(slot, &file, span);
+                // Each join is as much work as a read, and its timer will not wait for a turn.
+                blocks += self.joins.count(tenant) - before;
+                window
             }
             Op::Announce {
                 offset,

@@ -17,9 +17,6 @@ pub(super) struct Unread {
     from_flash: Vec<u64>,
     /// The holdings that were joined ahead, with the part of a miss that each was delayed by.
     joined: HashMap<(TenantId, FrameId), f64>,
-    /// Whether a read was counted as delayed that had no need to wait any more.
-    #[cfg(test)]
-    pub redeemed: bool,
 }
 
 #[inline]
@@ -33,8 +30,6 @@ impl Unread {
             filled: vec![0; frames.div_ceil(64)],
             from_flash: vec![0; frames.div_ceil(64)],
             joined: HashMap::default(),
-            #[cfg(test)]
-            redeemed: false,
         }
     }
 
@@ -57,12 +52,15 @@ impl Unread {
     /// Says how a holder's read is counted, and clears the mark that says so.
     #[inline]
     pub fn take(&mut self, tenant: TenantId, frame: FrameId) -> Served {
-        let Some(fraction) = self.take_joined(tenant, frame) else {
-            return self.take_filled(frame);
-        };
-        #[cfg(test)]
-        (self.redeemed = true);
-        Served::Delayed(fraction)
+        match self.take_joined(tenant, frame) {
+            Some(fraction) => Served::Delayed(fraction),
+            None => self.take_filled(frame),
+        }
+    }
+
+    #[cfg(test)]
+    pub fn has_joined(&self, tenant: TenantId) -> bool {
+        self.joined.keys().any(|holding| holding.0 == tenant)
     }
 
     #[inline]

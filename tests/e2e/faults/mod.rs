@@ -3,7 +3,7 @@
 mod limits;
 mod messages;
 mod origins;
-mod raw;
+pub mod raw;
 mod rings;
 mod shares;
 mod starting;

@@ -103,14 +103,15 @@ fn peeking_asking_twice_reading_ahead_and_forged_hits_get_no_byte_before_the_del
     for frame in 0..raw.welcome.frames.min(8000) {
         let _ = log.note(&lane.queue.log, frcache_wire::log::Hit { handle, frame });
     }
+    let (start, delay) = (Instant::now(), Duration::from_millis(50));
     lane.ask(handle, Op::ReadAhead(span(0, BLOCK)));
-    assert_eq!(scene.daemon.tenant("rider").held_bytes, 0);
+    assert!(scene.daemon.tenant("rider").held_bytes == 0 || start.elapsed() >= delay);
 
-    let (start, read) = (Instant::now(), words(0, handle, Op::Read(span(0, BLOCK))));
+    let read = words(0, handle, Op::Read(span(0, BLOCK)));
     dropped.post(read);
     raw.call(Call::CloseLane(dropped.number));
     (0..2).for_each(|_| lane.post(read));
     frcache_tests::eventually("the bytes come", || lane.data(8) != [0; 8]);
-    assert!(start.elapsed() >= Duration::from_millis(50));
+    assert!(start.elapsed() >= delay);
     assert_eq!(lane.data(8), scene.bytes[..8]);
 }

@@ -4,8 +4,10 @@ use std::time::{Duration, Instant};
 
 use frcache_operator::Operator;
 use frcache_tests::{Cgroup, Daemon, Forked, Scratch, eventually};
+use frcache_wire::request::Op;
 
 use super::{BLOCK, check, check_all, warm};
+use crate::faults::raw::{self, Raw};
 
 /// Real hits a second of the two users of the FairRide paper's Figure 3.
 fn figure_three(sharing: &str, cheat: bool) -> [f64; 2] {
@@ -225,6 +227,32 @@ fn a_scan_of_what_another_holds_is_delayed_by_the_run_as_it_would_have_missed() 
             "{worker:?}"
         );
     }
+}
+
+#[test]
+fn a_tenants_readers_share_the_delays_that_are_served_ahead() {
+    let scratch = Scratch::new();
+    let (path, bytes) = scratch.random_file("data", 64 * BLOCK);
+    // Each block is delayed for 50 ms.
+    let daemon = Daemon::start(&["--set", "miss_latency=1us", "--set", "miss_bandwidth=40K"]);
+    warm(
+        &daemon,
+        &daemon.client("holder").open(&path).unwrap(),
+        &bytes,
+    );
+    let raw = Raw::connect(&daemon, "rider").unwrap();
+    let handle = raw.open(std::fs::File::open(&path).unwrap()).unwrap();
+    let mut lane = raw.lane().unwrap();
+    let span = |block, blocks| raw::span(block * BLOCK, blocks * BLOCK);
+    let started = Instant::now();
+    for _ in 0..8 {
+        assert!(lane.ask(handle, Op::ReadAhead(span(0, 32))).is_some());
+    }
+    assert_eq!(lane.ask(handle, Op::Read(span(0, 1))), Some(4096));
+    assert_eq!(lane.ask(handle, Op::Read(span(40, 1))), Some(4096));
+    assert!(started.elapsed() >= Duration::from_millis(33 * 50));
+    // The run's, the last read's, and the first read's unless it came after the run's had ended.
+    assert!(daemon.status().workers[0].delay_lateness.count <= 3);
 }
 
 #[test]

@@ -95,6 +95,7 @@ impl Cache {
             return false;
         };
         self.begin();
+        self.blocks.nodes[frame.0].flags |= Node::REUSED;
         let joined = self.take_up(t, key, frame, Node::UNREAD, obs);
         self.finish(t, obs);
         joined && self.holds(t, frame)

@@ -14,6 +14,8 @@ const MARGIN: f64 = 0.02;
 
 /// How many of a tenant's latest samples are kept as evidence: enough to see the margin.
 const EVIDENCE: f64 = 2500.0;
+/// After so many periods without a sample, a tenant stands in nobody's way.
+const SILENCE: u32 = 16;
 
 /// How plans have served a tenant, beside LRU alone in its share.
 #[derive(Clone, Copy, Default)]
@@ -21,11 +23,13 @@ struct Evidence {
     samples: f64,
     /// How many more of them would have hit alone.
     lost: f64,
+    /// For how many periods it has had none.
+    silent: u32,
 }
 
 impl Evidence {
     fn is_damning(self) -> bool {
-        self.lost > MARGIN * self.samples + self.samples.sqrt()
+        self.silent < SILENCE && self.lost > MARGIN * self.samples + self.samples.sqrt()
     }
 
     /// Adds up a quiet tenant's periods, of which none tells much. The oldest samples make way, and
@@ -38,6 +42,11 @@ impl Evidence {
         Self {
             samples: kept * self.samples + fresh.samples,
             lost: kept * self.lost + fresh.lost,
+            silent: if fresh.samples > 0.0 {
+                0
+            } else {
+                self.silent.saturating_add(1)
+            },
         }
     }
 }
@@ -79,6 +88,7 @@ impl Plan {
         Evidence {
             samples,
             lost: alone * samples - kept * hits as f64,
+            silent: 0,
         }
     }
 }

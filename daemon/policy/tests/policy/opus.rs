@@ -186,6 +186,11 @@ fn a_quiet_tenant_that_needs_recency_ends_the_plan_in_time() {
         isolated += u32::from(step >= 200 && sim.cache().is_isolating());
     }
     assert!(isolated > 150, "{isolated}");
+
+    for t in [A, B].into_iter().cycle().take(20 * 1024) {
+        sim.read(t, key(0, rng.u64(0..2500)));
+    }
+    assert!(!sim.cache().is_isolating(), "it has stopped reading");
 }
 
 #[test]
