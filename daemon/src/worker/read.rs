@@ -5,6 +5,7 @@ use std::ops::Range;
 use frcache_policy::{BlockKey, FileId, FrameId, TenantId};
 use frcache_wire::geometry::Geometry;
 use frcache_wire::lane::DEPTH;
+use frcache_wire::mapping::Bytes;
 use frcache_wire::request::{Handle, Malformed, Span, Tag};
 
 use super::clients::LaneRef;
@@ -13,6 +14,9 @@ use super::devices::FLASH;
 use super::store::holding;
 use super::{Timer, Worker};
 use crate::files::OpenFile;
+
+/// A smaller read that is alone reaches its client soonest through the processor's caches.
+const STREAMED_BYTES: u32 = 16 << 10;
 
 /// Some of a run of at most 64 blocks. Bit `n` is the `n`th from its first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -84,6 +88,16 @@ fn part_of(geometry: Geometry, span: Span, block: u64) -> (Range<usize>, usize) 
     )
 }
 
+/// Copies part of a read into its lane, which has so many `others` in flight.
+#[inline]
+fn hand(source: Bytes<'_>, target: Bytes<'_>, others: usize, span: Span) {
+    if others == 0 && span.len < STREAMED_BYTES {
+        source.prefetch().copy_to(target);
+    } else {
+        source.stream_to(target);
+    }
+}
+
 impl Worker {
     /// Serves a checked request for a file that is open.
     #[inline]
@@ -120,12 +134,9 @@ impl Worker {
             }) {
                 Some(place) => {
                     let frame = FrameId(place.frame());
-                    self.store
-                        .shelf
-                        .frames
-                        .bytes(frame, part.start, part.len())
-                        .prefetch()
-                        .copy_to(lane.memory.data(tag, at, part.len()));
+                    let source = self.store.shelf.frames.bytes(frame, part.start, part.len());
+                    let target = lane.memory.data(tag, at, part.len());
+                    hand(source, target, lane.ahead.len(), span);
                     let served = self.store.touch(tenant, frame);
                     let key = BlockKey::new(id, block);
                     self.counters.note(tenant, &file.state, key, served);
@@ -311,11 +322,14 @@ impl Worker {
             read.served = read.served.map(|served| served.min((at + count) as u32));
         }
         if let Some(lane) = self.clients.lane(read.lane) {
-            self.store
-                .shelf
-                .frames
-                .bytes(frame, part.start, count)
-                .copy_to(lane.memory.data(read.tag, at, count));
+            let source = self.store.shelf.frames.bytes(frame, part.start, count);
+            let target = lane.memory.data(read.tag, at, count);
+            hand(
+                source,
+                target,
+                lane.ahead.len() + lane.waiting - 1,
+                read.span,
+            );
         }
     }
 

@@ -212,12 +212,25 @@ impl Bytes<'_> {
     /// Copies the bytes to `target`, which is as long and lies elsewhere.
     #[inline]
     pub fn copy_to(self, target: Bytes<'_>) {
+        self.assert_apart_from(target);
+        // SAFETY: both ranges are mapped, and were just checked to be equally long and apart.
+        unsafe { copy::copy(self.as_ptr(), target.as_ptr(), self.len) }
+    }
+
+    /// The same, for a target that another core will read, but not at once.
+    #[inline]
+    pub fn stream_to(self, target: Bytes<'_>) {
+        self.assert_apart_from(target);
+        // SAFETY: as in `copy_to`.
+        unsafe { copy::stream(self.as_ptr(), target.as_ptr(), self.len) }
+    }
+
+    #[inline]
+    fn assert_apart_from(self, target: Bytes<'_>) {
         assert!(
             target.len == self.len
                 && self.start.addr().get().abs_diff(target.start.addr().get()) >= self.len
         );
-        // SAFETY: both ranges are mapped, and were just checked to be equally long and apart.
-        unsafe { copy::copy(self.as_ptr(), target.as_ptr(), self.len) }
     }
 
     /// Starts to load the bytes into the processor's cache, up to a page of them: from there on
