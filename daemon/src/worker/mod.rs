@@ -56,6 +56,10 @@ const CHORES_EVERY_NS: u64 = 25_000;
 /// How often it does the policy's upkeep.
 const UPKEEP_EVERY_NS: u64 = 1_000_000;
 
+/// How many fills are ended in a step. A device often finishes many at once, and would stand idle
+/// if all were ended before the reads that follow the first were started.
+const FILLS_AT_ONCE: usize = 4;
+
 /// A sleep can end this late, so the last stretch before a timer is polled.
 const WAKE_MARGIN_NS: u64 = 300_000;
 
@@ -282,7 +286,7 @@ impl Worker {
             }
         }
         self.events = events;
-        for _ in 0..self.turn_length() {
+        for _ in 0..self.turn_length().min(FILLS_AT_ONCE) {
             let Some((fill, result)) = self.landed.pop_front() else {
                 break;
             };
