@@ -126,11 +126,14 @@ impl Process {
 /// In how many pid namespaces a process has an id, by the `NSpid` line of a file.
 fn namespaces(path: &str) -> io::Result<usize> {
     let text = read_if_visible(path)?.unwrap_or_default();
-    Ok(String::from_utf8_lossy(&text)
-        .lines()
-        .filter_map(|line| line.strip_prefix("NSpid:"))
+    Ok(field(&String::from_utf8_lossy(&text), "NSpid:").count())
+}
+
+/// The words of the line of a `/proc` file that starts with `label`.
+fn field<'a>(text: &'a str, label: &'a str) -> impl Iterator<Item = &'a str> {
+    text.lines()
+        .filter_map(move |line| line.strip_prefix(label))
         .flat_map(str::split_whitespace)
-        .count())
 }
 
 /// Running out of descriptors or memory must not pass for having no cgroup.
@@ -143,11 +146,7 @@ fn read_if_visible(path: &str) -> io::Result<Option<Vec<u8>>> {
 }
 
 fn runs_as(status: &[u8], uid: u32) -> bool {
-    String::from_utf8_lossy(status)
-        .lines()
-        .filter_map(|line| line.strip_prefix("Uid:"))
-        .flat_map(str::split_whitespace)
-        .any(|id| id.parse() == Ok(uid))
+    field(&String::from_utf8_lossy(status), "Uid:").any(|id| id.parse() == Ok(uid))
 }
 
 fn open_pidfd(pid: u32) -> io::Result<OwnedFd> {

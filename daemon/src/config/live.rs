@@ -12,28 +12,30 @@ impl Config {
     }
 
     /// A configured tenant's index, by its name in any letter case.
+    fn place_of(&self, name: &str) -> Option<usize> {
+        let lower = name.to_lowercase();
+        self.tenants
+            .iter()
+            .position(|tenant| tenant.name.to_lowercase() == lower)
+    }
+
+    /// The same, or else what to tell the operator.
     pub(crate) fn find_tenant(&self, name: &str) -> Result<usize, String> {
         let names: Vec<&str> = self.tenants.iter().map(|t| t.name.as_str()).collect();
-        let found = names
-            .iter()
-            .position(|known| known.to_lowercase() == name.to_lowercase());
-        found.ok_or_else(
-            || match names.is_empty() || name.starts_with('/') || name.contains(':') {
+        self.place_of(name).ok_or_else(|| {
+            match names.is_empty() || name.starts_with('/') || name.contains(':') {
                 true => format!(
                     "{name:?} is not configured; use `frcachectl tenant add NAME cgroup=PATH`"
                 ),
                 false => unknown("tenant", name, &names),
-            },
-        )
+            }
+        })
     }
 
     /// A tenant's name as it is configured, if it is so in any letter case.
     pub(crate) fn spelling_of<'a>(&'a self, name: &'a str) -> &'a str {
-        let lower = name.to_lowercase();
-        let mut names = self.tenants.iter().map(|tenant| tenant.name.as_str());
-        names
-            .find(|known| known.to_lowercase() == lower)
-            .unwrap_or(name)
+        self.place_of(name)
+            .map_or(name, |place| &self.tenants[place].name)
     }
 
     /// The index of the tenant with the longest cgroup path that `cgroup` is at or below.

@@ -86,7 +86,6 @@ pub(super) fn of_tenant(shared: &Shared, action: Action, name: &str) -> Outcome<
                 |worker, stretch, tally| worker.tally(stretch, tally),
             );
             files.retain(|_, file| file.charges.contains_key(&tenant));
-
             pin(shared, tenant, files.into_keys().collect())?
         }
         Action::Unpin => unpin(shared, tenant, pinned_files(shared, tenant)),
@@ -162,7 +161,6 @@ fn find_file(
         .files
         .open(passed, &Quota::new("descriptors for a pin", 1))?;
     let state = Arc::clone(&file.state);
-
     shared.files.close(file);
     Ok(Some(state))
 }

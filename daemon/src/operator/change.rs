@@ -120,7 +120,6 @@ fn edit(
     let changes = put_in_force(shared, &mut config, updated);
     drop(config);
     tracing::info!("changed by {who}: {}", listed(&changes));
-
     Ok(Changed {
         changes,
         need_restart,

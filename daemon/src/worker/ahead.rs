@@ -12,8 +12,7 @@ use frcache_wire::request::Span;
 use slab::Slab;
 
 use super::clients::LaneRef;
-use super::devices::FLASH;
-use super::read::Blocks;
+use super::read::{Blocks, Owed};
 use super::{Timer, Worker};
 use crate::files::OpenFile;
 
@@ -105,9 +104,8 @@ impl Worker {
 
     fn delay_ahead(&mut self, lane: usize, file: &OpenFile, id: FileId, run: Range<u64>) {
         let lane = &self.clients.lanes[lane];
-        let (tenant, cache) = (lane.tenant, self.store.cache());
-        // The blocks that owe a delay and the sum of its fractions, by whether flash has them too.
-        let mut owed = [(Blocks::default(), 0.0); 2];
+        let (lane, tenant, cache) = (lane.name, lane.tenant, self.store.cache());
+        let mut owed = Owed::default();
         for (place, block) in (0..).zip(run.clone()) {
             let key = BlockKey::new(id, block);
             if let Some(delay) = cache.find(key).map(|frame| cache.quote(tenant, frame))
@@ -115,28 +113,13 @@ impl Worker {
                 && self.joins.deadline_ns(tenant, key).is_none()
                 && cache.would_admit(tenant, key)
             {
-                let (blocks, fractions) = &mut owed[usize::from(self.store.is_on_flash(key))];
-                blocks.insert(place);
-                *fractions += delay.fraction();
+                owed.add(place, delay.fraction(), self.store.is_on_flash(key));
             }
         }
-        let devices = [file.state.identity.device, FLASH];
-        for (device, (blocks, fractions)) in devices.into_iter().zip(owed) {
-            if blocks.is_empty() {
-                continue;
-            }
-
-            let count = blocks.0.count_ones();
-            let fraction = fractions / f64::from(count);
-            let deadline_ns = self.devices.get(device).delay(
-                tenant,
-                self.host.now_ns(),
-                fraction,
-                count,
-                self.geometry,
-            );
+        for (device, blocks, fraction) in owed.by_device(file.state.identity.device) {
+            let deadline_ns = self.book_delay(tenant, device, blocks, fraction);
             let join = self.joins.insert(Join {
-                lane: lane.name,
+                lane,
                 tenant,
                 id,
                 first_block: run.start,
@@ -150,7 +133,6 @@ impl Worker {
 
     pub(super) fn end_delay_ahead(&mut self, join: usize) {
         let join = self.joins.remove(join);
-
         self.counters
             .note_delay_end(join.deadline_ns, self.host.now_ns());
         if self.clients.lane(join.lane).is_none() {

@@ -3,7 +3,8 @@
 //! A read goes through these modules in order. [`turns`] picks a lane and [`serve`] takes its
 //! request. [`read`] copies the blocks that the tenant holds. For the others it waits, either on the
 //! timer wheel for a delay that [`cost`] prices or on a [`fill`] from [`flash`] or the origin.
-//! [`ahead`] starts either before the read comes. [`store`] keeps the policy, the frames and the shared index in step.
+//! [`ahead`] starts either before the read comes. [`store`] keeps the policy, the frames and the
+//! shared index in step.
 
 mod ahead;
 #[cfg(test)]

@@ -42,6 +42,28 @@ impl Blocks {
     }
 }
 
+/// The blocks of a run that owe a delay and the sum of its fractions, by whether flash has them too.
+#[derive(Default)]
+pub(super) struct Owed([(Blocks, f64); 2]);
+
+impl Owed {
+    pub fn add(&mut self, place: u64, fraction: f64, on_flash: bool) {
+        let (blocks, fractions) = &mut self.0[usize::from(on_flash)];
+        blocks.insert(place);
+        *fractions += fraction;
+    }
+
+    /// Each device that would have served some, with those blocks and their mean fraction.
+    pub fn by_device(self, origin: u64) -> impl Iterator<Item = (u64, Blocks, f64)> {
+        let devices = [origin, FLASH].into_iter().zip(self.0);
+        devices.filter(|(_, (blocks, _))| !blocks.is_empty()).map(
+            |(device, (blocks, fractions))| {
+                (device, blocks, fractions / f64::from(blocks.0.count_ones()))
+            },
+        )
+    }
+}
+
 /// A read that waits.
 pub(super) struct Read {
     lane: LaneRef,
@@ -190,8 +212,7 @@ impl Worker {
     /// Gets blocks that the index did not have under way. They are counted on the `first` try only.
     pub(super) fn seek(&mut self, key: usize, blocks: Blocks, first: bool) {
         let mut missing = Blocks::default();
-        // The blocks that owe a delay and the sum of its fractions, by whether flash has them too.
-        let mut owed = [(Blocks::default(), 0.0); 2];
+        let mut owed = Owed::default();
         for place in blocks.iter() {
             let read = &self.reads[key];
             let (tenant, block) = (
@@ -215,10 +236,7 @@ impl Worker {
                     if let Some(deadline_ns) = self.joins.deadline_ns(tenant, block) {
                         self.wait_until(key, Blocks(1 << place), deadline_ns);
                     } else {
-                        let (delayed, fractions) =
-                            &mut owed[usize::from(self.store.is_on_flash(block))];
-                        delayed.insert(place);
-                        *fractions += delay.fraction();
+                        owed.add(place, delay.fraction(), self.store.is_on_flash(block));
                     }
                     Served::Delayed(delay.fraction())
                 }
@@ -228,11 +246,11 @@ impl Worker {
                     .note(tenant, &self.reads[key].file.state, block, served);
             }
         }
-        let devices = [self.reads[key].file.state.identity.device, FLASH];
-        for (device, (delayed, fractions)) in devices.into_iter().zip(owed) {
-            if !delayed.is_empty() {
-                self.start_delay(key, device, delayed, fractions);
-            }
+        for (device, delayed, fraction) in
+            owed.by_device(self.reads[key].file.state.identity.device)
+        {
+            let deadline_ns = self.book_delay(self.reads[key].tenant, device, delayed, fraction);
+            self.wait_until(key, delayed, deadline_ns);
         }
         if !missing.is_empty() {
             self.reads[key].missed = true;
@@ -262,22 +280,22 @@ impl Worker {
         self.store.read(self.reads[key].tenant, block, frame)
     }
 
-    /// Neither the copy nor the join happens before the delay is over. Otherwise a client could
-    /// peek at its data area, or ask twice and take the second answer.
-    fn start_delay(&mut self, key: usize, device: u64, blocks: Blocks, fractions: f64) {
-        let read = &self.reads[key];
-        let count = blocks.0.count_ones();
-        let device = self.devices.get(device);
-        let deadline_ns = device.delay(
-            read.tenant,
-            self.host.now_ns(),
-            fractions / f64::from(count),
-            count,
-            self.geometry,
-        );
-        self.wait_until(key, blocks, deadline_ns);
+    /// Charges a tenant `fraction` of a miss of `blocks` at a device, and says when that is served.
+    pub(super) fn book_delay(
+        &mut self,
+        tenant: TenantId,
+        device: u64,
+        blocks: Blocks,
+        fraction: f64,
+    ) -> u64 {
+        let (now_ns, count) = (self.host.now_ns(), blocks.0.count_ones());
+        self.devices
+            .get(device)
+            .delay(tenant, now_ns, fraction, count, self.geometry)
     }
 
+    /// Neither the copy nor the join happens before the delay is over. Otherwise a client could
+    /// peek at its data area, or ask twice and take the second answer.
     fn wait_until(&mut self, key: usize, blocks: Blocks, deadline_ns: u64) {
         let read = &mut self.reads[key];
         read.deadline_ns = read.deadline_ns.max(deadline_ns);
